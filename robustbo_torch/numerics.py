@@ -1,0 +1,118 @@
+"""Numerical pieces that every layer uses. None touches torch's global random state."""
+
+import math
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.special import ndtri
+from scipy.stats import qmc
+from torch import Tensor
+
+
+def tensor_like(values: Any, like: Tensor) -> Tensor:
+    """`values` on the device and in the dtype of `like`."""
+    if isinstance(values, Tensor):
+        return values.to(like)
+    return torch.tensor(np.asarray(values, dtype=np.float64), dtype=like.dtype, device=like.device)
+
+
+def check_bounds(bounds: Any, like: Tensor) -> Tensor:
+    """`bounds` as a valid `2 x d` tensor for points such as `like` (`... x d`)."""
+    bounds = tensor_like(bounds, like)
+    if bounds.shape != (2, like.shape[-1]):
+        raise ValueError(
+            f"bounds must be 2 x {like.shape[-1]} (lows, then highs), but has shape {tuple(bounds.shape)}."
+        )
+    if not bounds.isfinite().all() or (bounds[0] > bounds[1]).any():
+        raise ValueError(f"bounds must be finite, with no low above its high, but is {bounds.tolist()}.")
+    return bounds
+
+
+def check_finite(**tensors: Tensor) -> None:
+    """Refuses NaN and infinity, naming the argument and the row."""
+    for name, values in tensors.items():
+        if not values.isfinite().all():
+            row = (~values.isfinite()).nonzero()[0, :-1].tolist()
+            raise ValueError(f"{name} has a NaN or infinite value in row {row}. Correct or drop that run.")
+
+
+@lru_cache(maxsize=128)
+def sobol(count: int, dim: int, seed: int) -> np.ndarray:
+    """Scrambled Sobol points strictly inside the unit cube, `count x dim`. The array is shared."""
+    engine = qmc.Sobol(dim, seed=np.random.default_rng(seed % 2**64))
+    return engine.random_base2(math.ceil(math.log2(max(count, 1))))[:count].clip(1e-9, 1 - 1e-9)
+
+
+def normal_draws(count: int, dim: int, seed: int, like: Tensor) -> Tensor:
+    """Quasi-random standard normals in opposite pairs, `count x dim`."""
+    half = ndtri(sobol((count + 1) // 2, dim, seed))
+    return tensor_like(np.concatenate([half, -half])[:count], like)
+
+
+def normal_pdf(z: Tensor) -> Tensor:
+    return torch.exp(-0.5 * z.square()) / math.sqrt(2 * math.pi)
+
+
+def log_normal_gain(z: Tensor) -> Tensor:
+    """log h(z) for h(z) = zΦ(z) + φ(z) = E max(z + Z, 0), with a slope however negative z is."""
+    distance = z.abs()
+    # h(-c) = φ(c)(1 - c·Mills ratio). The bracket cancels for large c, where it tends to 1/c² - 3/c⁴.
+    switch = torch.finfo(z.dtype).eps ** (-1 / 6)
+    near, far = distance.clamp_max(switch), distance.clamp_min(switch)
+    bracket = torch.where(
+        distance < switch,
+        1 - near * math.sqrt(math.pi / 2) * torch.special.erfcx(near / math.sqrt(2)),
+        far.pow(-2) * (1 - 3 * far.pow(-2)),
+    )
+    below = bracket.log() - 0.5 * (distance.square() + math.log(2 * math.pi))
+    positive = z.clamp_min(0)
+    above = (positive * torch.special.ndtr(positive) + normal_pdf(positive)).log()
+    return torch.where(z < 0, below, above)
+
+
+def matmul(rows: Tensor, matrix: Tensor) -> Tensor:
+    """`rows @ matrix`, without copying `matrix` along the leading dimensions that only `rows` has."""
+    if matrix.dim() == 2 or rows.dim() <= matrix.dim():
+        return rows @ matrix
+    return torch.einsum("...ij,...jk->...ik", rows, matrix)
+
+
+def cholesky(matrix: Tensor, jitter: Tensor | float) -> Tensor:
+    """The lower factor of `matrix + jitter·I` (`... x n x n`); the jitter grows only where that fails."""
+    eye = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+    diagonal = matrix.detach().diagonal(dim1=-2, dim2=-1).abs().mean(-1)[..., None, None]
+    limits = torch.finfo(matrix.dtype)
+    for _ in range(24):
+        factor, failed = torch.linalg.cholesky_ex(matrix + jitter * eye)
+        if not failed.any():
+            return factor
+        jitter = jitter + (failed > 0)[..., None, None] * (9 * jitter + limits.eps * diagonal + limits.tiny)
+    raise ValueError("The model's covariance is not positive definite. Look for NaN in the inputs.")
+
+
+def inverse_factor(matrix: Tensor, jitter: Tensor | float) -> Tensor:
+    """W with W Wᵀ = (matrix + jitter·I)⁻¹, so that whitening a batch of rows is one product."""
+    eye = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+    return torch.linalg.solve_triangular(cholesky(matrix, jitter), eye, upper=False).mT
+
+
+def in_chunks(function: Callable[[Tensor], Tensor], X: Tensor, cost: float) -> Tensor:
+    """`function(X)`, a few leading rows at a time. `cost` is the size of its largest tensor for one row.
+
+    This bounds memory, and is also faster, because the intermediate tensors stay in the cache.
+    """
+    budget = 2**18 if X.device.type == "cpu" else 2**25
+    rows = max(1, int(budget / max(cost, 1)))
+    # A gradient keeps every chunk's tensors alive, so splitting would gain nothing.
+    if len(X) <= rows or (X.requires_grad and torch.is_grad_enabled()):
+        return function(X)
+    return torch.cat([function(chunk) for chunk in X.split(rows)])
+
+
+def join_rows(*tensors: Tensor) -> Tensor:
+    """Joins `... x n_i x d` tensors along n, broadcasting their leading dimensions."""
+    batch = torch.broadcast_shapes(*(tensor.shape[:-2] for tensor in tensors))
+    return torch.cat([tensor.expand(*batch, -1, -1) for tensor in tensors], dim=-2)
