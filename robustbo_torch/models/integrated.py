@@ -1,0 +1,134 @@
+"""The expected outcome under input noise, as a BoTorch model."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from botorch.acquisition.objective import PosteriorTransform
+from botorch.models.model import Model
+from botorch.posteriors import GPyTorchPosterior
+from botorch.sampling import MCSampler
+from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from linear_operator.operators import DenseLinearOperator
+from torch import Tensor
+
+from robustbo_torch.cubature import Cubature
+from robustbo_torch.models.belief import Belief, is_readable, read_beliefs
+from robustbo_torch.models.moments import joint_moments
+from robustbo_torch.models.reading import (
+    problem_shape,
+    read_exact,
+    refuse_perturbing_transforms,
+    training_inputs,
+)
+from robustbo_torch.numerics import in_chunks
+from robustbo_torch.perturbations import Perturbation, Scatter
+
+
+class IntegratedGP(Model):
+    """The posterior of F(x) = E f(x + δ), where `model` is of f and δ follows `perturbation`.
+
+    F is linear in f, so it is a GP too. RBF and Matérn 5/2 kernels under Gaussian and box scatter are
+    integrated in closed form, and all else by a cubature of about `num_nodes` points. A posterior that is not
+    Gaussian gives the Gaussian with F's mean and covariance. Build it anew after refitting `model`.
+    """
+
+    def __init__(
+        self, model: Model, perturbation: Perturbation, num_nodes: int = 128, *, _verified: bool = False
+    ) -> None:
+        super().__init__()
+        refuse_perturbing_transforms(model)
+        self.base_model, self.perturbation, self.num_nodes = model, perturbation, num_nodes
+        runs = training_inputs(model)
+        self._beliefs: list[Belief] | None = None
+        if runs is not None and read_exact(model) is not None and (_verified or is_readable(model)):
+            self._beliefs = read_beliefs(model, runs, perturbation, nodes=num_nodes, verified=True)
+
+    @property
+    def num_outputs(self) -> int:
+        return self.base_model.num_outputs
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return problem_shape(self.base_model)
+
+    def posterior(
+        self,
+        X: Tensor,
+        output_indices: list[int] | None = None,
+        observation_noise: bool | Tensor = False,
+        posterior_transform: PosteriorTransform | None = None,
+    ) -> GPyTorchPosterior:
+        """Joint over the q points of `X` (`... x q x d`). `observation_noise` adds that of one run of f."""
+        outputs = list(range(self.num_outputs)) if output_indices is None else list(output_indices)
+        q = X.shape[-2]
+        X = X.expand(*torch.broadcast_shapes(X.shape[:-2], self.batch_shape), -1, -1)
+
+        def moments(X: Tensor) -> Tensor:
+            return self._by_cubature(X, outputs) if self._beliefs is None else self._by_kernel(X, outputs)
+
+        if X.dim() > len(self.batch_shape) + 2:
+            cost = (q * self.num_nodes) ** 2 if self._beliefs is None else q * self._beliefs[0].cost
+            packed = in_chunks(moments, X, cost * X[0, ..., 0, 0].numel())
+        else:
+            packed = moments(X)
+        mean, covariance = packed[..., 0], (packed[..., 1:] + packed[..., 1:].mT) / 2
+        if observation_noise is not False:
+            noisy, latent = (
+                self.base_model.posterior(X, observation_noise=n).variance for n in (observation_noise, False)
+            )
+            covariance = covariance + torch.diag_embed((noisy - latent)[..., outputs].mT.flatten(-2))
+        # As an operator, the matrix is factorised only when someone samples, and then with jitter.
+        operator = DenseLinearOperator(covariance)
+        if len(outputs) == 1:
+            distribution = MultivariateNormal(mean, operator)
+        else:
+            distribution = MultitaskMultivariateNormal(
+                mean.unflatten(-1, (-1, q)).mT, operator, interleaved=False
+            )
+        posterior = GPyTorchPosterior(distribution)
+        return posterior if posterior_transform is None else posterior_transform(posterior=posterior, X=X)
+
+    def _by_kernel(self, X: Tensor, outputs: list[int]) -> Tensor:
+        """The mean as a first column, beside the covariance: `... x mq x (1 + mq)`."""
+        assert self._beliefs is not None
+        q, rows = X.shape[-2], []
+        for place, output in enumerate(outputs):
+            belief = self._beliefs[output]
+            values = belief.at(X, averaged=True)
+            block = belief.variance(values).unsqueeze(-1) if q == 1 else belief.covariance(values, values)
+            block = torch.nn.functional.pad(block, (place * q, (len(outputs) - 1 - place) * q))
+            rows.append(torch.cat([values.mean.unsqueeze(-1), block.expand(*values.mean.shape, -1)], dim=-1))
+        return torch.cat(rows, dim=-2)
+
+    def _by_cubature(self, X: Tensor, outputs: list[int]) -> Tensor:
+        """As `_by_kernel`, from the joint posterior, which keeps any correlation between outputs."""
+        scatter = Scatter(self.perturbation, X)
+        points, weights = Cubature(scatter, self.num_nodes)(X)
+        q, k = weights.shape[-2:]
+        mean, covariance = joint_moments(self.base_model, points.flatten(-3, -2))
+        mean = (mean[..., outputs, :].unflatten(-1, (q, k)) * weights.unsqueeze(-3)).sum(-1)
+        if scatter.fail_value is not None:
+            mean = mean + scatter.fail_value * (1 - weights.sum(-1)).unsqueeze(-2)
+        covariance = covariance.unflatten(-1, (q, k)).unflatten(-4, (q, k))
+        covariance = torch.einsum("...aikbjl,...jl->...aikbj", covariance, weights)
+        covariance = torch.einsum("...aikbj,...ik->...aibj", covariance, weights)[..., outputs, :, :, :][
+            ..., outputs, :
+        ]
+        return torch.cat([mean.flatten(-2).unsqueeze(-1), covariance.flatten(-4, -3).flatten(-2)], dim=-1)
+
+    def fantasize(
+        self, X: Tensor, sampler: MCSampler, observation_noise: Tensor | None = None, **kwargs: Any
+    ) -> IntegratedGP:
+        """After imagined runs at `X`. A run observes f, not F."""
+        return self._over(
+            self.base_model.fantasize(X, sampler, observation_noise=observation_noise, **kwargs)
+        )
+
+    def condition_on_observations(self, X: Tensor, Y: Tensor, **kwargs: Any) -> IntegratedGP:
+        """After runs of f at `X` with the outcomes `Y`."""
+        return self._over(self.base_model.condition_on_observations(X, Y, **kwargs))
+
+    def _over(self, model: Model) -> IntegratedGP:
+        return IntegratedGP(model, self.perturbation, self.num_nodes, _verified=self._beliefs is not None)

@@ -1,0 +1,141 @@
+"""The settings that a search may return."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from robustbo_torch.numerics import sobol, tensor_like
+
+Constraint = Callable[[Tensor], Tensor]
+
+
+class NoFeasibleSetting(ValueError):
+    def __init__(self) -> None:
+        super().__init__(
+            "There is no feasible setting: nothing within the bounds meets every constraint under these "
+            "conditions. Check the constraints and the measured values."
+        )
+
+
+@dataclass(frozen=True)
+class Domain:
+    """A box with constraints, for a batch of problems.
+
+    `low` and `high` are `batch x d`, and equal in a fixed column. A constraint maps `... x d` to `... x c`:
+    an inequality holds where it is at least zero, and an equality where it is zero. `levels` lists the
+    values, in rising order, of the columns that take only some. Each group of columns in `one_hot` encodes
+    a label. A `pool` (`p x d`) lists every setting that is allowed.
+    """
+
+    low: Tensor
+    high: Tensor
+    inequalities: Sequence[Constraint] = ()
+    equalities: Sequence[Constraint] = ()
+    levels: Mapping[int, Tensor] = field(default_factory=dict)
+    one_hot: Sequence[Sequence[int]] = ()
+    pool: Tensor | None = None
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return self.low.shape[:-1]
+
+    @property
+    def is_constrained(self) -> bool:
+        return bool(self.inequalities or self.equalities)
+
+    @cached_property
+    def free(self) -> Tensor:
+        return self.high > self.low
+
+    @cached_property
+    def ordered(self) -> Tensor:
+        """The free columns that are not labels."""
+        ordered = self.free.clone()
+        ordered[..., [column for group in self.one_hot for column in group]] = False
+        return ordered
+
+    @cached_property
+    def continuous(self) -> Tensor:
+        continuous = self.ordered.clone()
+        continuous[..., list(self.levels)] = False
+        return continuous
+
+    def expand(self, batch_shape: Sequence[int]) -> Domain:
+        shape = (*torch.broadcast_shapes(self.batch_shape, tuple(batch_shape)), -1)
+        return replace(self, low=self.low.expand(shape), high=self.high.expand(shape))
+
+    def within(self, context: Mapping[int, float | Tensor] | None) -> Domain:
+        """With the columns of `context` fixed, inside their bounds or not. Tensors add batch dimensions."""
+        dim = self.low.shape[-1]
+        values = {}
+        for column, value in (context or {}).items():
+            if not -dim <= column < dim:
+                raise ValueError(f"context names column {column}, but there are {dim} inputs.")
+            values[int(column) % dim] = tensor_like(value, self.low)
+            if not values[int(column) % dim].isfinite().all():
+                raise ValueError(f"context has a NaN or infinite value for column {column}.")
+        domain = self.expand(torch.broadcast_shapes((), *(value.shape for value in values.values())))
+        low, high = domain.low.clone(), domain.high.clone()
+        for column, value in values.items():
+            low[..., column] = high[..., column] = value
+        return replace(
+            self,
+            low=low,
+            high=high,
+            levels={column: levels for column, levels in self.levels.items() if column not in values},
+            one_hot=[group for group in self.one_hot if group[0] not in values],
+        )
+
+    def where(self, *inequalities: Constraint) -> Domain:
+        return replace(self, inequalities=(*self.inequalities, *inequalities))
+
+    def to_unit(self, X: Tensor) -> Tensor:
+        return ((X - self.low) / (self.high - self.low).where(self.free, 1)).clamp(0, 1)
+
+    def from_unit(self, U: Tensor) -> Tensor:
+        return self.low.lerp(self.high, U)
+
+    def snap(self, X: Tensor) -> Tensor:
+        """The nearest point to each of `X` (`... x d`) on the box's levels and labels."""
+        X = X.clamp(self.low, self.high)
+        for column, levels in self.levels.items():
+            X[..., column] = levels[self._level_index(X, column)]
+        for group in self.one_hot:
+            X[..., group] = torch.nn.functional.one_hot(X[..., group].argmax(-1), len(group)).to(X)
+        return X
+
+    def sample(self, count: int, seed: int) -> Tensor:
+        """Evenly spread points of the box (`count x batch x d`), the same for every problem; or the pool."""
+        shape = (-1, *[1] * len(self.batch_shape), self.low.shape[-1])
+        if self.pool is not None:
+            return self.pool.view(shape).where(self.free, self.low)
+        U = tensor_like(sobol(count, shape[-1], seed), self.low).view(shape)
+        X = self.from_unit(U)
+        for column, levels in self.levels.items():
+            X[..., column] = levels[(U[..., column] * len(levels)).long().clamp_max(len(levels) - 1)]
+        return self.snap(X)
+
+    def neighbours(self, X: Tensor) -> Tensor:
+        """`X` (`... x d`) and all that differ from it by one level or one label: `j x ... x d`."""
+        moves = [X]
+        for column, levels in self.levels.items():
+            for shift in (-1, 1):
+                moves.append(X.clone())
+                moves[-1][..., column] = levels[
+                    (self._level_index(X, column) + shift).clamp(0, len(levels) - 1)
+                ]
+        for group in self.one_hot:
+            for column in group:
+                moves.append(X.clone())
+                moves[-1][..., group] = 0
+                moves[-1][..., column] = 1
+        return torch.stack(moves)
+
+    def _level_index(self, X: Tensor, column: int) -> Tensor:
+        levels = self.levels[column]
+        return torch.bucketize(X[..., column].contiguous(), (levels[1:] + levels[:-1]) / 2)

@@ -1,0 +1,133 @@
+"""Meeting a domain's constraints, for many points at once."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from robustbo_torch.optim.ascent import ascend, value_and_gradient
+from robustbo_torch.optim.domain import Domain
+
+
+class Feasibility:
+    """A domain's constraints, each divided by its typical slope, so that a slack is a distance in the unit cube.
+
+    The user's units then drop out of every tolerance. Points are `k x batch x d`; `typical` sets the slopes.
+    """
+
+    def __init__(self, domain: Domain, typical: Tensor) -> None:
+        self.domain = domain
+        self._scale: Tensor | float = 1.0
+        self.tolerance = max(1e-9, 16 * torch.finfo(typical.dtype).eps)
+        typical = typical[:16]
+        with torch.no_grad():
+            equalities = sum(equality(typical).shape[-1] for equality in domain.equalities)
+        slack, jacobian = self.linearise(domain.to_unit(typical))
+        self.is_equality = torch.arange(slack.shape[-1], device=slack.device) < equalities
+        slope = (jacobian * domain.free.unsqueeze(-2)).norm(dim=-1).mean(0)
+        # A constraint on measured columns alone has no slope, and only rounding to forgive.
+        self._scale = slope.where(slope > 0, 1.0)
+
+    def slack(self, X: Tensor) -> Tensor:
+        """`... x d` to `... x c`, equalities first. An undefined value counts as far from holding."""
+        slacks = [constraint(X) for constraint in (*self.domain.equalities, *self.domain.inequalities)]
+        slack = torch.cat(slacks, dim=-1) if slacks else X[..., :0]
+        return (slack / self._scale).nan_to_num(-1e6, 1e6, -1e6)
+
+    def violation(self, X: Tensor) -> Tensor:
+        """By how much each point misses the constraints, beyond rounding: zero where it is feasible."""
+        with torch.no_grad():
+            slack = self.slack(X)
+        return (slack.abs().where(self.is_equality, -slack) - self.tolerance).clamp_min(0).sum(-1)
+
+    def restore(self, X: Tensor, iterations: int = 25) -> Tensor:
+        """Moves each point onto the levels and, where it can, a short way into the feasible set."""
+        domain = self.domain
+        if not domain.is_constrained:
+            return domain.snap(X)
+        if not domain.levels:
+            return self._project(domain.snap(X), domain.continuous, iterations)
+        X = domain.snap(self._project(domain.snap(X), domain.ordered, iterations))
+        for _ in range(2 * len(domain.levels)):
+            X = self._project(X, domain.continuous, iterations)
+            if not self.violation(X).any():
+                break
+            moves = domain.neighbours(X)
+            best = self.violation(moves).argmin(0, keepdim=True)
+            if not best.any():
+                break
+            X = moves.take_along_dim(best.unsqueeze(-1), 0).squeeze(0)
+        return X
+
+    def climb(self, function: Callable[[Tensor], Tensor], X: Tensor, free: Tensor, iterations: int) -> Tensor:
+        """Local maxima from the starts `X`, along the `free` columns, by an augmented Lagrangian."""
+        domain = self.domain
+        if not free.any():
+            return X
+
+        def objective(U: Tensor) -> Tensor:
+            return function(domain.from_unit(U))
+
+        U = domain.to_unit(X)
+        if not domain.is_constrained:
+            return domain.from_unit(ascend(objective, U, free, iterations)[0]).where(free, X)
+
+        def lagrangian(U: Tensor, slope: Tensor, multipliers: Tensor, penalty: Tensor) -> Tensor:
+            force = self._force(domain.from_unit(U), multipliers, penalty)
+            return objective(U) / slope.squeeze(-1) - (force.square() / (2 * penalty)).sum(-1)
+
+        slope = (value_and_gradient(objective, U)[1] * free).norm(dim=-1, keepdim=True)
+        slope = slope.maximum(slope.mean(0)).clamp_min(torch.finfo(U.dtype).tiny ** 0.5)
+        multipliers = U.new_zeros(*U.shape[:-1], len(self.is_equality))
+        for stiffness in (30.0, 100.0, 1000.0):
+            penalty = torch.full_like(slope, stiffness)
+            U, _ = ascend(lagrangian, U, free, iterations, (slope, multipliers, penalty))
+            with torch.no_grad():
+                multipliers = self._force(domain.from_unit(U), multipliers, penalty)
+            if not multipliers.any():
+                break
+        return domain.from_unit(U).where(free, X)
+
+    def _force(self, X: Tensor, multipliers: Tensor, penalty: Tensor) -> Tensor:
+        force = multipliers - penalty * self.slack(X)
+        return force.where(self.is_equality, force.clamp_min(0))
+
+    def linearise(self, U: Tensor) -> tuple[Tensor, Tensor]:
+        """The slacks (`... x c`) and their gradients in the unit cube (`... x c x d`)."""
+        with torch.enable_grad():
+            U = U.detach().requires_grad_()
+            slack = self.slack(self.domain.from_unit(U)) + 0 * U[..., :1]
+            rows = [torch.autograd.grad(s.sum(), U, retain_graph=True)[0] for s in slack.unbind(-1)]
+        jacobian = torch.stack(rows, dim=-2) if rows else U.unsqueeze(-2)[..., :0, :].detach()
+        return slack.detach(), jacobian.nan_to_num(0.0, 0.0, 0.0)
+
+    def _project(self, X: Tensor, free: Tensor, iterations: int) -> Tensor:
+        """Gauss-Newton steps of least length onto the constraints that are broken."""
+        domain = self.domain
+        U = domain.to_unit(X)
+        eye = torch.eye(len(self.is_equality), dtype=X.dtype, device=X.device)
+        binding = self.is_equality.expand(*X.shape[:-1], -1)
+        for _ in range(iterations if free.any() else 0):
+            slack, jacobian = self.linearise(U)
+            broken = (slack.abs() > self.tolerance / 100).where(self.is_equality, slack < 0)
+            if not broken.any():
+                break
+            # Aim just inside, so that a user who checks the constraint sees it hold. A constraint that was
+            # broken once is held from then on while it is close, or two would take turns to be broken.
+            binding = self.is_equality | broken | (binding & (slack < 1e-3))
+            gap = (-slack).where(self.is_equality, (10 * self.tolerance - slack).clamp_min(0)) * binding
+            moving = free.expand_as(U)
+            for _ in range(2):
+                rows = jacobian * binding.unsqueeze(-1) * moving.unsqueeze(-2)
+                gram = rows @ rows.mT + self.tolerance * eye
+                step = (
+                    (rows.mT @ torch.linalg.solve_ex(gram, gap.unsqueeze(-1))[0])
+                    .squeeze(-1)
+                    .nan_to_num(0, 0, 0)
+                )
+                moving = moving & ~((U <= 0) & (step < 0) | (U >= 1) & (step > 0))
+            step = step / (2 * step.abs().amax(-1, keepdim=True)).clamp_min(1)
+            needed = broken.any(-1, keepdim=True)
+            U = (U + step * needed).clamp(0, 1)
+            X = domain.from_unit(U).where(free & needed, X)
+        return X

@@ -1,0 +1,170 @@
+"""Global search from many starts, for a batch of problems at once."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+
+import torch
+from botorch.acquisition import AcquisitionFunction
+from torch import Tensor
+
+from robustbo_torch.numerics import check_bounds, in_chunks, normal_draws
+from robustbo_torch.optim.domain import Constraint, Domain, NoFeasibleSetting
+from robustbo_torch.optim.feasibility import Feasibility
+
+
+def rank(X: Tensor, values: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """The `count` best of the points `X` (`k x batch x d`) by `values` (`k x batch`), best first."""
+    order = values.argsort(dim=0, descending=True, stable=True)[:count]
+    return X.take_along_dim(order.unsqueeze(-1), 0), values.take_along_dim(order, 0)
+
+
+def around(
+    domain: Domain, X: Tensor, count: int, seed: int, scales: tuple[float, float] = (0.005, 0.3)
+) -> Tensor:
+    """`count` points near the settings `X` (`k x batch x d`) in turn, at distances across `scales`."""
+    dim = X.shape[-1]
+    sizes = torch.logspace(
+        math.log10(scales[0]), math.log10(scales[1]), count, dtype=X.dtype, device=X.device
+    )
+    moves = (normal_draws(2 * count, dim, seed, X)[:count] * sizes[:, None]).view(
+        count, *[1] * (X.dim() - 2), dim
+    )
+    centers = X[torch.arange(count, device=X.device) % len(X)]
+    reach = (
+        (domain.high - domain.low)
+        * domain.ordered
+        / domain.free.sum(-1, keepdim=True).clamp_min(1).to(X).sqrt()
+    )
+    return domain.snap(centers + moves * reach)
+
+
+def spread_best(domain: Domain, X: Tensor, values: Tensor, count: int) -> Tensor:
+    """`count` good points (`count x batch x d`) that are not all on one hill, the best first."""
+    X, values = rank(X, values, 16 * count)
+    U = domain.to_unit(X).movedim(0, -2)
+    distance = torch.cdist(U, U) / domain.free.sum(-1).clamp_min(1).to(X).sqrt()[..., None, None]
+    is_better = torch.ones_like(distance, dtype=torch.bool).tril(-1)
+    # The distance to the nearest better point is large at the top of a hill and small on its sides.
+    isolation = distance.where(is_better, math.inf).amin(-1).movedim(-1, 0)
+    position = torch.arange(len(X), dtype=X.dtype, device=X.device).view(-1, *[1] * (X.dim() - 2))
+    merit = (isolation.clamp_max(0.2) / (position + 4).sqrt()).where(values > -math.inf, -1.0)
+    return rank(X, merit, count)[0]
+
+
+def maximize(
+    function: Callable[[Tensor], Tensor],
+    domain: Domain,
+    extra: Tensor | None = None,
+    restarts: int = 8,
+    raw_samples: int = 256,
+    iterations: int = 50,
+    seed: int = 0,
+) -> tuple[Tensor, Tensor]:
+    """Local maxima of `function` (`k x batch x d` to `k x batch`) in `domain`, with their values, best first.
+
+    `extra` (`j x batch x d`) joins the raw samples. A value of -inf marks a point that is not feasible;
+    raises `NoFeasibleSetting` when a problem has no other.
+    """
+    X = domain.sample(raw_samples, seed)
+    if extra is not None and domain.pool is None:
+        X = torch.cat([X, domain.snap(extra.expand(-1, *X.shape[1:]))])
+    feasibility = Feasibility(domain, X)
+
+    def judge(X: Tensor) -> Tensor:
+        def chunk(X: Tensor) -> Tensor:
+            values = function(X).nan_to_num(torch.finfo(X.dtype).min)
+            return values.where(feasibility.violation(X) == 0, -math.inf)
+
+        with torch.no_grad():
+            return in_chunks(chunk, X, 64 * X[0, ..., 0].numel())
+
+    values = judge(X)
+    if domain.pool is None:
+        if (values > -math.inf).sum(0).min() < len(X) // 4:
+            X = feasibility.restore(
+                X if domain.equalities else rank(X, -feasibility.violation(X), len(X) // 2)[0]
+            )
+            values = judge(X)
+        X, values = _refine(
+            function, judge, feasibility, spread_best(domain, X, values, restarts), iterations
+        )
+    X, values = rank(X, values, restarts)
+    if (values[0] == -math.inf).any():
+        raise NoFeasibleSetting
+    return X, values
+
+
+def _refine(
+    function: Callable[[Tensor], Tensor],
+    judge: Callable[[Tensor], Tensor],
+    feasibility: Feasibility,
+    X: Tensor,
+    iterations: int,
+) -> tuple[Tensor, Tensor]:
+    """Improves each start, and never makes one worse."""
+    domain = feasibility.domain
+    values = judge(X)
+
+    def keep_best(options: Tensor) -> bool:
+        nonlocal X, values
+        scores = torch.cat([values[None], judge(options.flatten(0, 1)).view(-1, *values.shape)])
+        values, best = scores.max(0)
+        X = torch.cat([X[None], options]).take_along_dim(best[None, ..., None], 0).squeeze(0)
+        return bool(best.any())
+
+    def climb(free: Tensor) -> None:
+        keep_best(feasibility.restore(feasibility.climb(function, X, free, iterations))[None])
+
+    climb(domain.ordered)
+    if domain.levels or domain.one_hot:
+        for _ in range(2):
+            for _ in range(8):
+                moves = domain.neighbours(X)[1:]
+                if domain.equalities:
+                    moves = feasibility.restore(moves.flatten(0, 1)).view_as(moves)
+                if not keep_best(moves):
+                    break
+            climb(domain.continuous)
+    return X, values
+
+
+def maximize_acquisition(
+    acq_function: Callable[[Tensor], Tensor],
+    domain: Domain,
+    restarts: int = 8,
+    raw_samples: int = 256,
+    iterations: int = 50,
+    seed: int = 0,
+) -> tuple[Tensor, Tensor]:
+    """`maximize` for a function of `b x batch x 1 x d`, which also looks near its `incumbent`, if it has one.
+
+    Late in a study, most of an acquisition function's value lies in a spot that raw samples miss.
+    """
+    incumbent = getattr(acq_function, "incumbent", None)
+    extra = None
+    if isinstance(incumbent, Tensor) and incumbent.shape == domain.low.shape:
+        extra = around(domain, incumbent[None], max(1, raw_samples // 4), seed)
+    return maximize(
+        lambda X: acq_function(X.unsqueeze(-2)), domain, extra, restarts, raw_samples, iterations, seed
+    )
+
+
+def optimize_batched(
+    acq_function: AcquisitionFunction,
+    bounds: Tensor,
+    num_restarts: int = 8,
+    raw_samples: int = 256,
+    context: Mapping[int, float | Tensor] | None = None,
+    inequalities: Sequence[Constraint] = (),
+    iterations: int = 50,
+    seed: int = 0,
+) -> tuple[Tensor, Tensor]:
+    """One candidate for each problem of a batched model, found in one search: `batch x 1 x d`, and `batch`.
+
+    `context` fixes columns, each to a number or to one value per problem. Each of `inequalities` maps
+    `... x d` to `... x c`, and holds where it is at least zero. Problems share no information.
+    """
+    bounds = check_bounds(bounds, bounds)
+    domain = Domain(bounds[0], bounds[1], inequalities).expand(acq_function.model.batch_shape).within(context)
+    X, values = maximize_acquisition(acq_function, domain, num_restarts, raw_samples, iterations, seed)
+    return X[0].unsqueeze(-2), values[0]
