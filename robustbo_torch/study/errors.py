@@ -1,0 +1,36 @@
+"""The user's mistakes, and the pieces that their messages are made of."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class StudyError(ValueError):
+    """A mistake in a spec, a table or a call. The message says where, what, and what to do."""
+
+
+def printable(text: object) -> str:
+    """The text on one line, with control characters spelled out so that a terminal does not obey them."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in str(text))
+
+
+def quoted(text: object, limit: int = 80) -> str:
+    """A user's text as a message shows it: in quotes, printable, and cut short if it is long."""
+    text = str(text)
+    return f'"{printable(text[:limit])}{"..." if len(text) > limit else ""}"'
+
+
+def listed(items: Iterable[object], limit: int = 12) -> str:
+    """The first few items, quoted and joined by commas."""
+    items = list(items)
+    rest = f" and {len(items) - limit} more" if len(items) > limit else ""
+    return ", ".join(quoted(item) for item in items[:limit]) + rest
+
+
+def did_you_mean(word: object, choices: Iterable[str]) -> str:
+    """A sentence that offers the closest choice, or all of them when none is close."""
+    choices = list(choices)
+    by_lower = {choice.lower(): choice for choice in choices}
+    close = get_close_matches(str(word)[:200].lower(), by_lower, n=1, cutoff=0.7)
+    if close:
+        return f"Did you mean {quoted(by_lower[close[0]])}?"
+    return f"The choices are {listed(choices)}."

@@ -1,0 +1,196 @@
+"""A study's spec: what is set, what varies, what is wanted and what must hold."""
+
+import re
+import tomllib
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, ValidationError, model_validator
+
+from robustbo_torch.study.combinations import conflicts
+from robustbo_torch.study.errors import StudyError, did_you_mean, printable, quoted
+from robustbo_torch.study.expressions import Constraint, parse_constraint
+from robustbo_torch.study.storage import read_bytes
+from robustbo_torch.study.text import folded, unicode_encoding
+from robustbo_torch.study.variables import (
+    Input,
+    Number,
+    Outcome,
+    Probability,
+    Section,
+    TableOptions,
+    Text,
+    Texts,
+    Variable,
+)
+
+FORMAT = 1
+MAX_BYTES = 1_000_000
+MAX_COUNTS = {"inputs": 200, "environment": 50, "outcomes": 50, "constraints": 2000}
+
+# The two columns that a study keeps for itself.
+RUN, STATUS = "run", "status"
+
+
+class Spec(Section):
+    """A validated spec. Make one with `load_spec`."""
+
+    format: Annotated[int, Field(strict=True, ge=1)] = FORMAT
+    risk: Literal["expectation", "worst_case", "var", "cvar"] = "expectation"
+    level: Probability = 0.9
+    region: Literal["box", "ball"] = "box"
+    edge: Literal["extend", "truncate", "fail"] = "extend"
+    fail_value: Number | None = None
+    varies: Literal["in_use", "always"] = "in_use"
+    method: Text = "auto"
+    constraints: Texts = ()
+    pool: Path | None = None
+    inputs: dict[str, Input]
+    environment: dict[str, Variable] = Field(default_factory=dict)
+    outcomes: dict[str, Outcome]
+    table: TableOptions = TableOptions()
+
+    @cached_property
+    def parsed_constraints(self) -> tuple[Constraint, ...]:
+        """One constraint for each comparison, so a chain gives several."""
+        return tuple(constraint for text in self.constraints for constraint in parse_constraint(text))
+
+    @property
+    def variables(self) -> dict[str, Variable]:
+        """The inputs, then the environment."""
+        return {**self.inputs, **self.environment}
+
+    @property
+    def headers(self) -> dict[str, str]:
+        """The table's header for each input, environment variable and outcome."""
+        parts: dict[str, Variable | Outcome] = {**self.variables, **self.outcomes}
+        return {name: part.column or name for name, part in parts.items()}
+
+    @model_validator(mode="after")
+    def _has_a_meaning(self) -> Self:
+        for mistakes in (self._size_mistakes(), self._name_mistakes(), self._constraint_mistakes()):
+            for mistake in mistakes:
+                raise StudyError(mistake)
+        for conflict in conflicts(self):
+            raise StudyError(conflict)
+        return self
+
+    def _size_mistakes(self) -> Iterator[str]:
+        for key, limit in MAX_COUNTS.items():
+            if len(getattr(self, key)) > limit:
+                yield f"{key} has more than {limit:,} entries. Keep the ones that matter most."
+            if key in ("inputs", "outcomes") and not getattr(self, key):
+                yield f"{key} is empty. Add a section such as [{key}.name]."
+
+    def _name_mistakes(self) -> Iterator[str]:
+        names = [*self.inputs, *self.environment, *self.outcomes]
+        owners: dict[str, str] = {}
+        for name, header in self.headers.items():
+            if not name or name != name.strip() or name.startswith("__"):
+                yield f"{quoted(name)} is empty, has spaces around it or starts with __. Choose another name."
+            if names.count(name) > 1:
+                yield f"{quoted(name)} is in two of inputs, environment and outcomes. Rename one."
+            if name in (RUN, STATUS) or folded(header) in (RUN, STATUS):
+                yield (
+                    f'{quoted(name)} clashes with the columns "run" and "status", which the study keeps for '
+                    "itself. Rename it, here and in the table."
+                )
+            if owners.setdefault(header.strip(), name) != name:
+                yield (
+                    f"{quoted(owners[header.strip()])} and {quoted(name)} both use the column "
+                    f"{quoted(header)}. Give each its own."
+                )
+
+    def _constraint_mistakes(self) -> Iterator[str]:
+        variables = self.variables
+        for constraint in self.parsed_constraints:
+            for name in constraint.names:
+                start = f"the constraint {quoted(constraint.text)} uses {quoted(name)}, which"
+                if name in self.outcomes:
+                    yield f'{start} is an outcome. Bound an outcome with goal = "limit" and low or high.'
+                elif name not in variables:
+                    yield f"{start} is no input or environment variable. {did_you_mean(name, variables)}"
+                elif variables[name].labels:
+                    yield f"{start} has labels, not numbers. List the allowed combinations in a pool."
+
+
+def load_spec(source: str | PathLike[str] | Mapping[str, Any] | Spec) -> Spec:
+    """The spec in a TOML file or a dict. A pool's path is taken from the file's directory."""
+    if isinstance(source, Spec):
+        return source
+    if isinstance(source, Mapping):
+        where, folder, data = "spec", Path(), dict(source)
+    elif isinstance(source, str | PathLike):
+        where, folder, data = printable(source), Path(source).parent, _read_toml(Path(source))
+    else:
+        raise StudyError(f"spec is a {type(source).__name__}. Pass the path of a TOML file, or a dict.")
+
+    # First, since a newer format's keys would otherwise be reported as typing mistakes.
+    if isinstance(data.get("format"), int) and data["format"] > FORMAT:
+        raise StudyError(
+            f"{where}: format is {data['format']}, and this version reads only format {FORMAT}. "
+            "Upgrade robustbo_torch."
+        )
+    if isinstance(data.get("pool"), str | PathLike):
+        data["pool"] = (folder / data["pool"]).absolute()
+    try:
+        return Spec.model_validate(data)
+    except ValidationError as error:
+        raise StudyError("\n".join(f"{where}: {_explain(e)}" for e in error.errors()[:10])) from None
+
+
+def _read_toml(path: Path) -> dict[str, Any]:
+    where = printable(path)
+    content = read_bytes(path, MAX_BYTES)
+    if content is None:
+        raise StudyError(
+            f"{where}: there is no such file. Check the path, or draft a spec with robustbo init."
+        )
+    try:
+        text = content.decode(unicode_encoding(content) or "utf-8").lstrip("\ufeff")
+    except UnicodeDecodeError as error:
+        line = content.count(b"\n", 0, error.start) + 1
+        raise StudyError(f"{where}, line {line}: the text is not UTF-8. Save the spec as UTF-8.") from None
+    text = re.sub(r"\r\n?", "\n", text)
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        place = re.search(r"at line (\d+)", str(error))
+        line_text = f" The line reads {quoted(text.split(chr(10))[int(place[1]) - 1])}." if place else ""
+        raise StudyError(
+            f"{where}: this is not valid TOML: {printable(error)}.{line_text} Correct it: text and names "
+            "with spaces go in straight quotes, and decimals take a point."
+        ) from None
+
+
+_REMEDIES = {
+    "bool_type": "Write true or false, without quotes.",
+    "dict_type": "Write it as sections with names, such as [{key}.name].",
+    "model_type": "Write it as a section, [{key}], with its keys below.",
+    "path_type": "Write the path of a table, in quotes.",
+    "string_type": "Names must be text.",
+}
+
+
+def _explain(error: Any) -> str:
+    """One of pydantic's errors, in the spec's own terms."""
+    key = printable(".".join(map(str, error["loc"])))
+    context = error.get("ctx", {})
+    if isinstance(context.get("error"), StudyError):
+        return printable(context["error"])
+    if "error" in context:
+        return f"{key or 'the spec'} {context['error']}"
+    if error["type"] == "missing":
+        goals = 'goal = "maximize", "minimize", "target", "yield" or "limit"'
+        return f"{key} is missing. Add {goals if key.endswith('goal') else f'a section [{key}.name]'}."
+    if error["type"] == "literal_error":
+        choices = [choice.replace("\\t", "\t") for choice in re.findall(r"'(.+?)'", context["expected"])]
+        remedy = did_you_mean(error["input"], choices)
+    elif key == "format":
+        remedy = f"Write format = {FORMAT}."
+    else:
+        remedy = _REMEDIES.get(error["type"], "Correct it.").format(key=key)
+    return f"{key} is {quoted(error['input'])}, which it cannot be. {remedy}"

@@ -1,0 +1,91 @@
+"""Reading and replacing files so that nothing is lost."""
+
+import os
+import stat
+from contextlib import suppress
+from pathlib import Path
+
+from robustbo_torch.study.errors import StudyError, printable
+
+
+def read_bytes(path: Path, limit: int) -> bytes | None:
+    """The file's content, or None if there is no such file."""
+    try:
+        with path.open("rb") as file:
+            too_large = os.fstat(file.fileno()).st_size > limit
+            content = b"" if too_large else file.read(limit + 1)
+    except FileNotFoundError:
+        return None
+    except (OSError, ValueError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise StudyError(f"{printable(path)}: cannot be read ({reason}). Check the path.") from None
+    if too_large or len(content) > limit:
+        raise StudyError(
+            f"{printable(path)}: is larger than the limit of {limit // 10**6} MB. "
+            "Check that it is the right file, and remove what the study does not need."
+        )
+    return content
+
+
+def beside(path: Path, suffix: str) -> Path:
+    """A hidden companion of the file. Links are followed, so that every route to the file agrees on it."""
+    real = Path(os.path.realpath(path))
+    return real.with_name(f".{real.name}.{suffix}")
+
+
+def unwritable(path: Path | str, error: OSError) -> StudyError:
+    """The message for a file that could not be written."""
+    return StudyError(
+        f"{printable(path)}: cannot be written ({error.strerror or error}), and is unchanged. Check that its "
+        "folder exists and is writable, that the disk has room, and that no other program has it open."
+    )
+
+
+def replace(path: Path, old: bytes | None, new: bytes) -> bool:
+    """Swap the file's content in one step, keeping its permissions. The caller holds the file's lock.
+
+    Returns False, and changes nothing, if the content is no longer `old`: an editor takes no lock.
+    """
+    real, temporary = Path(os.path.realpath(path)), beside(path, "tmp")
+    try:
+        before = real.stat() if real.exists() else None
+        # A rename would get past a read-only file.
+        if before and not (before.st_mode & 0o222 and os.access(real, os.W_OK)):
+            raise PermissionError("it is read-only")
+        temporary.unlink(missing_ok=True)
+        with temporary.open("xb") as file:
+            if before:
+                _copy_access(before, temporary)
+            file.write(new)
+            file.flush()
+            os.fsync(file.fileno())
+        if (real.read_bytes() if real.exists() else None) != old:
+            return False
+        os.replace(temporary, real)
+    except OSError as error:
+        raise unwritable(path, error) from None
+    finally:
+        with suppress(OSError):
+            temporary.unlink()
+    _sync_folder(real.parent)
+    return True
+
+
+def _copy_access(source: os.stat_result, path: Path) -> None:
+    # Only root may give a file away, but anyone may keep its group. Some file systems allow neither.
+    if os.name == "posix":
+        for owner in (-1, source.st_uid):
+            with suppress(OSError):
+                os.chown(path, owner, source.st_gid)
+    with suppress(OSError):
+        os.chmod(path, stat.S_IMODE(source.st_mode))
+
+
+def _sync_folder(folder: Path) -> None:
+    """Make a rename outlast a power cut, where the system can."""
+    with suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
