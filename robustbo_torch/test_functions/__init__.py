@@ -28,6 +28,7 @@ from robustbo_torch.test_functions.sweet_spots import (
     StyblinskiTang,
 )
 from robustbo_torch.test_functions.target import TargetCubic, TargetProblem, TargetSine
+from robustbo_torch.test_functions.wind_farm import WindFarm
 from robustbo_torch.test_functions.worst_case import (
     Bertsimas,
     BertsimasOneAxis,
@@ -36,3 +37,39 @@ from robustbo_torch.test_functions.worst_case import (
     TwoSines,
     WorstCaseRKHS,
 )
+
+__all__ = [
+    "RKHS",
+    "Bertsimas",
+    "BertsimasOneAxis",
+    "BumpedBowl",
+    "Chirp",
+    "DampedSine",
+    "EnvironmentProblem",
+    "EnvironmentalHartmann",
+    "EnvironmentalLevy",
+    "Exponential",
+    "GaussianChirp",
+    "GaussianMixture",
+    "GravityAssist",
+    "Hartmann3",
+    "Levy03",
+    "Piston",
+    "Push3",
+    "Push4",
+    "RobustProblem4",
+    "RobustTestProblem",
+    "Rosenbrock",
+    "SineLinear",
+    "SteppedSphere",
+    "StyblinskiTang",
+    "TargetCubic",
+    "TargetPiston",
+    "TargetProblem",
+    "TargetSine",
+    "ThreeTroughs",
+    "TwoSines",
+    "WindFarm",
+    "WorstCaseRKHS",
+    "random_walk",
+]

@@ -28,7 +28,7 @@ def to_array(X: Tensor) -> Array:
 
 def rowwise(function: Callable[[Array], Array], X: Tensor, low: Array, high: Array) -> Tensor:
     """Apply a function of `n x d` arrays to a `... x d` tensor that lies between `low` and `high`."""
-    _check_columns(X, len(low))
+    check_columns(X, len(low))
     rows = to_array(X).reshape(-1, len(low))
     # Single precision can round a point on a bound to just outside it.
     slack = 1e-6 * np.maximum(abs(low), abs(high))
@@ -46,11 +46,12 @@ def import_simulator(module: str) -> ModuleType:
         return import_module(module)
     except ImportError as error:
         raise ImportError(
-            f'This test problem needs {module}, from the `problems` extra: pip install "robustbo_torch[problems]"'
+            f'This problem needs {module}, from the `problems` extra: pip install "robustbo_torch[problems]"'
         ) from error
 
 
-def _check_columns(X: Tensor, columns: int) -> None:
+def check_columns(X: Tensor, columns: int) -> None:
+    """Refuse anything but a floating-point tensor of `... x columns`."""
     if X.shape[-1:] != (columns,) or not X.is_floating_point():
         raise ValueError(
             f"Expected a floating-point tensor of shape `... x {columns}`, got {X.dtype} of {tuple(X.shape)}."
@@ -83,7 +84,7 @@ class RobustTestProblem(BaseTestProblem):
 
     def evaluate_true(self, X: Tensor) -> Tensor:
         """The function without noise or `negate`, `... x d` to `...`; also outside the bounds."""
-        _check_columns(X, self.dim)
+        check_columns(X, self.dim)
         return self._evaluate_true(X)
 
     @property

@@ -1,5 +1,8 @@
 """Problems in which some inputs are measured rather than set, after Diessner et al."""
 
+# BoTorch takes the bounds as a list on the class.
+# ruff: noqa: RUF012
+
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -69,7 +72,7 @@ class EnvironmentProblem(RobustTestProblem):
         return rowwise(self._best_in, E, self._low[columns], self._high[columns])
 
     def conditional_maximum(self, E: Tensor) -> Tensor:
-        """The best `robust_value` in each environment, the least where `maximize` is false: `... x e` to `...`."""
+        """The best `robust_value` in each environment (the least, when minimising): `... x e` to `...`."""
         return self.robust_value(self.conditional_optimizer(E.cpu().double())).to(E)
 
     @abstractmethod
@@ -84,8 +87,9 @@ class EnvironmentProblem(RobustTestProblem):
 
 
 class EnvironmentalLevy(EnvironmentProblem):
-    """Maximise the Levy function, with its usual positive sign. x₁ in [−7.5, 7.5] is set, x₂ in [−10, 10] measured.
+    """Maximise the Levy function, with its usual positive sign.
 
+    x₁ in [−7.5, 7.5] is set, and x₂ in [−10, 10] is measured.
     It is a sum of one term for each input, so one x₁ is best in every environment.
     """
 

@@ -3,6 +3,9 @@
 They are the benchmarks of Le and Branke's robust knowledge gradient, four of them taken from Fröhlich et al.
 """
 
+# BoTorch takes the bounds as a list on the class.
+# ruff: noqa: RUF012
+
 import math
 from typing import Any
 

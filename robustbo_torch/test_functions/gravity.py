@@ -1,5 +1,8 @@
 """The gravity assist of Fröhlich et al. Points of the plane are complex numbers here."""
 
+# BoTorch takes the bounds as a list on the class.
+# ruff: noqa: RUF012
+
 from functools import cache
 from typing import Any
 

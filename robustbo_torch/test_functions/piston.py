@@ -1,5 +1,8 @@
 """Two problems made from the piston simulator of Kenett and Zacks."""
 
+# BoTorch takes the bounds as a list on the class.
+# ruff: noqa: RUF012
+
 import math
 from functools import cache
 from typing import Any
@@ -47,7 +50,7 @@ def cycle_time(
 
 @cache
 def _table() -> tuple[Array, list[Array]]:
-    """The cycle time on a Gauss-Legendre grid of the first four ranges, times its weights; and the grid's axes."""
+    """The weighted cycle times on a Gauss-Legendre grid of the first four ranges, and the grid's axes."""
     nodes, weights = uniform_rule(40)
     axes = [low + span * nodes for low, span in zip(_LOW[:4], _SPAN[:4], strict=True)]
     times = cycle_time(*map(torch.from_numpy, np.ix_(*axes))).numpy()
@@ -82,8 +85,8 @@ class Piston(GaussianProblem):
 class TargetPiston(EnvironmentProblem, TargetProblem):
     """Hit a cycle time of 0.45 s with (M, S, V₀, k, P₀, Tₐ, T₀).
 
-    P₀ and Tₐ are measured, and by default walk by 5% of their ranges. The others are set, each with an sd of 2%
-    of its range. The robust value is the *root* of the expected squared error, in seconds.
+    P₀ and Tₐ are measured, and by default walk by 5% of their ranges. The others are set, each with an sd
+    of 2% of its range. The robust value is the *root* of the expected squared error, in seconds.
     """
 
     environment_columns = [4, 5]

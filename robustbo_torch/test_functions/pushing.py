@@ -1,5 +1,8 @@
 """The robot pushing task of Wang and Jegelka, with the two goals of Christianson and Gramacy. Needs Box2D."""
 
+# BoTorch takes the bounds as a list on the class.
+# ruff: noqa: RUF012
+
 import math
 from functools import lru_cache
 
@@ -13,7 +16,7 @@ from robustbo_torch.test_functions.worst_case import BoxProblem
 # Searches keep returning to the faces of a box, and a study recommends the same setting many times.
 @lru_cache(maxsize=2**17)
 def push(x: float, y: float, angle: float, steps: int, speed: float) -> tuple[float, float]:
-    """Where a disc at the origin ends up, when a hand at (x, y) drives at it for `steps` hundredths of a second."""
+    """Where a disc at the origin ends up, when a hand at (x, y) drives at it for `steps` times 0.01 s."""
     box2d = import_simulator("Box2D")
     world = box2d.b2World(gravity=(0, 0))
     table = world.CreateStaticBody()
@@ -39,9 +42,9 @@ def push(x: float, y: float, angle: float, steps: int, speed: float) -> tuple[fl
 class Push4(BoxProblem):
     """Push a disc to a goal, by the hand's position (x, y), its angle and the duration of the push.
 
-    The score is the smaller of the distance to (−3, 3) and the squared distance to (3, −3), within ±10% of each
-    range. The simulator has no gradients and no structure to exploit: a worst case is the best of a few hundred
-    runs, and the optimum is the best setting known.
+    The score is the smaller of the distance to (−3, 3) and the squared distance to (3, −3), within ±10% of
+    each range. The simulator has no gradients and no structure to exploit: a worst case is the worst of a few
+    hundred runs, and the optimum is the best setting known.
     """
 
     _share = 0.1

@@ -14,7 +14,7 @@ def grid(axes: Sequence[Array]) -> Array:
 
 
 def normal_rule(counts: Sequence[int]) -> tuple[Array, Array]:
-    """`k x d` nodes and `k` weights that average over `d` standard normals, with `counts[i]` nodes on axis i."""
+    """`k x d` nodes and `k` weights that average over `d` standard normals, `counts[i]` on axis i."""
     nodes, weights = zip(*(roots_hermitenorm(count) for count in counts), strict=True)
     products = grid(weights).prod(-1).ravel()
     return grid(nodes).reshape(-1, len(counts)), products / products.sum()

@@ -125,7 +125,7 @@ class SteppedSphere(_BallProblem):
         return X.square().sum(dim=-1) / 100 + self.dim * (X >= 0).any(dim=-1)
 
     def _worst_point(self, x: Array) -> Array:
-        # A ball that can climb the step does so by the input nearest to it, and spends the rest going outward.
+        # A ball that can climb the step does so by the nearest input, and spends the rest going outward.
         climbs = (np.arange(self.dim) == x.argmax(-1)[:, None]) & (x < 0) & (x >= -self.radius)
         rest = self.radius**2 - (climbs * x**2).sum(-1)
         move = _outward(x, np.where(climbs, 0, self._high - abs(x)), rest)

@@ -1,5 +1,8 @@
 """Problems whose outcome should hit a target. The two of one input follow Hoffer et al."""
 
+# BoTorch takes the bounds as a list on the class.
+# ruff: noqa: RUF012
+
 import math
 from typing import Any
 

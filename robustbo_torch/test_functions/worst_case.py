@@ -3,6 +3,9 @@
 All are minimised. Apart from the toy function of Sanders et al., they follow Christianson and Gramacy.
 """
 
+# BoTorch takes the bounds as a list on the class.
+# ruff: noqa: RUF012
+
 import math
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
