@@ -1,0 +1,54 @@
+"""What the acquisition functions that read a belief have in common."""
+
+import math
+from abc import abstractmethod
+
+import torch
+from botorch.acquisition import AcquisitionFunction
+from botorch.models.model import Model
+from botorch.utils.transforms import t_batch_mode_transform
+from torch import Tensor
+
+from robustbo_torch.numerics import in_chunks
+
+
+class ChunkedAcquisition(AcquisitionFunction):
+    """Scores candidates a few at a time, for a `batch` of problems with `dim` inputs.
+
+    `cost` is about how many numbers one point of one problem takes.
+    """
+
+    def __init__(self, model: Model, batch: torch.Size, dim: int, cost: float) -> None:
+        super().__init__(model)
+        self._batch, self._dim, self._cost = batch, dim, cost
+        self.X_pending: Tensor | None = None
+
+    @t_batch_mode_transform(assert_output_shape=False)
+    def forward(self, X: Tensor) -> Tensor:
+        """`... x q x d` to `...`, where the leading dimensions end with those of the model's batch."""
+        self._check_inputs("X", X)
+        rows, shape = self._as_rows(X)
+        points = X.shape[-2] + (0 if self.X_pending is None else self.X_pending.shape[-2])
+        return in_chunks(self._score, rows, self._cost * points * math.prod(rows.shape[1:-2])).reshape(shape)
+
+    @abstractmethod
+    def _score(self, X: Tensor) -> Tensor:
+        """`k x batch x q x d` to `k x batch`."""
+
+    def set_X_pending(self, X_pending: Tensor | None = None) -> None:
+        """The runs (`p x d`, or `batch x p x d`) that are under way."""
+        if X_pending is not None:
+            self._check_inputs("X_pending", X_pending)
+            if X_pending.dim() < 2 or not X_pending.isfinite().all():
+                raise ValueError("X_pending must be p x d, with no NaN or infinite value.")
+        super().set_X_pending(X_pending)
+
+    def _as_rows(self, X: Tensor) -> tuple[Tensor, torch.Size]:
+        """`... x q x d` as `k x batch x q x d`, and the leading shape to restore."""
+        shape = torch.broadcast_shapes(X.shape[:-2], self._batch)
+        problems = shape[len(shape) - len(self._batch) :]
+        return X.expand(*shape, -1, -1).reshape(-1, *problems, *X.shape[-2:]), shape
+
+    def _check_inputs(self, name: str, X: Tensor) -> None:
+        if X.shape[-1:] != (self._dim,):
+            raise ValueError(f"{name} has shape {tuple(X.shape)}, but there are {self._dim} inputs.")

@@ -1,0 +1,117 @@
+"""Expected improvement on the adversarial surrogate (Christianson and Gramacy, equations 8 and 9)."""
+
+import math
+import zlib
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from botorch.models.model import Model
+from torch import Tensor
+
+from robustbo_torch.acquisition.chunked import ChunkedAcquisition
+from robustbo_torch.models.adversarial import AdversarialSurrogate
+from robustbo_torch.models.belief import read_belief
+from robustbo_torch.models.reading import baseline_inputs
+from robustbo_torch.numerics import cholesky, join_rows, log_normal_gain, normal_draws
+from robustbo_torch.perturbations import Perturbation
+
+_SUM_SHARES = (0.0, 0.25, 0.5, 0.75, 1.0)
+
+
+class RobustExpectedImprovement(ChunkedAcquisition):
+    """The expected gain of a setting's worst case over the best adversarial response.
+
+    A list of perturbations averages the improvement over them. With `unknown_width`, `perturbation` is the
+    largest that is thought possible: "sum" averages over five even shares of it, from none to all, and "rand"
+    takes one uniform share, drawn from `seed` and the number of runs, or without a seed from the data.
+    `perturbations` lists what is used, `surrogate` is their `AdversarialSurrogate`, and `X_baseline` and
+    `bounds` are passed to that.
+
+    One point has a closed form. Several have the improvement of their best, beyond the best of `X_pending`,
+    averaged over `num_samples` fixed draws.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        perturbation: Perturbation | Sequence[Perturbation],
+        maximize: bool = True,
+        *,
+        unknown_width: str | None = None,
+        X_baseline: Tensor | None = None,
+        bounds: Tensor | None = None,
+        X_pending: Tensor | None = None,
+        num_samples: int = 256,
+        seed: int | None = None,
+    ) -> None:
+        if num_samples < 1:
+            raise ValueError(f"num_samples must be at least 1, but is {num_samples}.")
+        runs = baseline_inputs(model, X_baseline)
+        if unknown_width is not None:
+            if unknown_width not in ("rand", "sum"):
+                raise ValueError(f'unknown_width must be "rand", "sum" or None, but is {unknown_width!r}.')
+            if not isinstance(perturbation, Perturbation):
+                raise ValueError("With unknown_width, give one perturbation: the largest that is possible.")
+            if unknown_width == "rand":
+                perturbation = perturbation.scaled(_random_share(model, runs, seed))
+            else:
+                perturbation = [perturbation.scaled(share) for share in _SUM_SHARES]
+        surrogate = AdversarialSurrogate(model, perturbation, maximize, X_baseline=runs, bounds=bounds)
+        perturbations = list(perturbation) if isinstance(perturbation, Sequence) else [perturbation]
+        best_points = (
+            surrogate.best_point if isinstance(perturbation, Sequence) else surrogate.best_point[None]
+        )
+        belief = read_belief(surrogate.base_model, runs)
+        super().__init__(model, best_points.shape[1:-1], runs.shape[-1], len(perturbations) * belief.cost)
+        self.surrogate, self.perturbations, self.maximize = surrogate, perturbations, maximize
+        self.incumbent = best_points[len(best_points) // 2]
+        self._belief, self._num_samples, self._seed = belief, num_samples, seed or 0
+        self.set_X_pending(X_pending)
+
+    def _score(self, X: Tensor) -> Tensor:
+        log_improvement = self._log_improvements(X.unsqueeze(1)).logsumexp(1) - math.log(
+            len(self.perturbations)
+        )
+        return log_improvement if self._log else log_improvement.exp()
+
+    def _log_improvements(self, X: Tensor) -> Tensor:
+        """Under each of the t perturbations: `k x 1 x batch x q x d` to `k x t x batch`."""
+        q, sign = X.shape[-2], 1.0 if self.maximize else -1.0
+        X = X if self.X_pending is None else join_rows(self.X_pending.to(X), X)
+        is_alone = X.shape[-2] == 1
+        belief = self._belief
+        values = belief.at(X)
+        covariance = belief.variance(values).unsqueeze(-1) if is_alone else belief.covariance(values, values)
+        mean, covariance = self.surrogate.with_failures(X, values.mean, covariance)
+        gap = sign * (mean - self.surrogate.best_value.unsqueeze(-1))
+        if is_alone:
+            sd = covariance[..., 0].sqrt()
+            return (sd.log() + log_normal_gain(gap / sd)).squeeze(-1)
+
+        # The best of several gains what each point adds to those before it. Given their draws that is an
+        # ordinary expected improvement, whose logarithm needs no smoothing.
+        factor = cholesky(covariance, belief.rounding(values))
+        sd = factor.diagonal(dim1=-2, dim2=-1).unsqueeze(-2)
+        z = normal_draws(self._num_samples, X.shape[-2], self._seed, X)
+        expected = gap.unsqueeze(-2) + z @ factor.tril(-1).mT
+        record = torch.nn.functional.pad((expected + sd * z)[..., :-1], (1, 0)).cummax(-1).values
+        terms = sd[..., -q:].log() + log_normal_gain(((expected - record) / sd)[..., -q:])
+        return terms.logsumexp((-2, -1)) - math.log(len(z))
+
+
+class LogRobustExpectedImprovement(RobustExpectedImprovement):
+    """The logarithm of `RobustExpectedImprovement`, which keeps a slope where that underflows."""
+
+    _log = True
+
+
+def _random_share(model: Model, runs: Tensor, seed: int | None) -> float:
+    """A uniform number that is new at each step of a loop, and the same when the loop is run again."""
+    if seed is None:
+        # A model that pools repeats gains no row from one, but its variances change.
+        with torch.no_grad():
+            belief = read_belief(model, runs)
+            variance = belief.variance(belief.at(runs))
+        seed = zlib.crc32(torch.cat([runs.detach().flatten(), variance.flatten()]).cpu().numpy().tobytes())
+    return np.random.default_rng([seed % 2**64, runs.shape[-2]]).uniform()

@@ -1,0 +1,105 @@
+"""StableOpt (Bogunovic et al., 2018): choose a region in hope, and evaluate it in doubt."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from botorch.models.model import Model
+from torch import Tensor
+
+from robustbo_torch.acquisition.chunked import ChunkedAcquisition
+from robustbo_torch.models.belief import read_belief
+from robustbo_torch.models.reading import problem_shape, training_inputs
+from robustbo_torch.numerics import check_bounds, in_chunks, inverse_factor, tensor_like
+from robustbo_torch.optim.worst_point import worst_point
+from robustbo_torch.perturbations import Perturbation, Scatter
+from robustbo_torch.region import Region
+
+
+class StableOpt(ChunkedAcquisition):
+    """The lowest upper confidence bound, μ + √beta·σ, in a setting's region; of -f when minimising.
+
+    Its maximiser is a region's centre, not a run: evaluate at `probe(center)`. Pending runs shrink σ.
+    Several centres score their mean, each as if the centres before it were pending.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        perturbation: Perturbation,
+        bounds: Tensor,
+        beta: float = 4.0,
+        maximize: bool = True,
+        *,
+        X_pending: Tensor | None = None,
+    ) -> None:
+        if not 0 <= beta < math.inf:
+            raise ValueError(f"beta must be finite and not negative, but is {beta}.")
+        runs = training_inputs(model)
+        bounds = check_bounds(bounds, bounds if runs is None else tensor_like(bounds, runs))
+        belief = read_belief(model, bounds, maximize=maximize)
+        super().__init__(model, problem_shape(model), bounds.shape[-1], 8 * belief.cost)
+        self.bounds, self.beta, self.maximize = bounds, beta, maximize
+        scatter = Scatter(perturbation, bounds)
+        self._region = Region(scatter)
+        low, high = scatter.to_natural(bounds).clamp(scatter.low, scatter.high)
+        self._runnable = Region(Scatter(perturbation.truncated(torch.stack([low, high])), bounds))
+        self._before_pending = self._belief = belief
+        self.set_X_pending(X_pending)
+
+    def set_X_pending(self, X_pending: Tensor | None = None) -> None:
+        super().set_X_pending(X_pending)
+        pending = None if self.X_pending is None else self.X_pending.to(self.bounds)
+        self._belief = self._before_pending.given(pending)
+
+    @torch.no_grad()
+    def probe(self, center: Tensor) -> Tensor:
+        """Where μ - √beta·σ is lowest in each region, within the bounds: `... x d` to `... x d`.
+
+        For a batch of problems, `center` is `batch x d` or `... x batch x q x d`.
+        """
+        self._check_inputs("center", center)
+        has_q = center.dim() >= len(self._batch) + 2
+        rows, shape = self._as_rows(
+            (center.movedim(-2, 0) if has_q else center).unsqueeze(-2).to(self.bounds)
+        )
+        lower = self._bound(-math.sqrt(self.beta))
+        points = in_chunks(
+            lambda chunk: worst_point(lower, self._runnable, chunk)[0],
+            rows.squeeze(-2),
+            self._cost * self._batch.numel(),
+        )
+        points = points.reshape(*shape, -1).clamp(*self.bounds)
+        return points.movedim(0, -2) if has_q else points
+
+    def _score(self, X: Tensor) -> Tensor:
+        fail_value = self._region.scatter.fail_value
+        scores = []
+        for index, center in enumerate(X.unbind(-2)):
+            upper = self._bound(math.sqrt(self.beta), X[..., :index, :] if index else None)
+            score = worst_point(upper, self._region, center)[1]
+            if fail_value is not None:
+                score = score.clamp_max(self._belief.sign * fail_value).where(
+                    self._region.fails(center), score
+                )
+            scores.append(score)
+        return torch.stack(scores).mean(0)
+
+    def _bound(self, multiple: float, earlier: Tensor | None = None) -> Callable[[Tensor], Tensor]:
+        """μ + multiple·σ, from `... x k x d` to `... x k`, after runs at `earlier` (`... x j x d`)."""
+        belief = self._belief
+        if earlier is not None:
+            # `Belief.given` would factorise all runs anew for each candidate, and drop the gradient.
+            runs = belief.at(earlier)
+            noisy = belief.covariance(runs, runs) + torch.diag_embed(belief.run_variance(earlier))
+            whiten = inverse_factor(noisy, belief.rounding(runs))
+
+        def bound(points: Tensor) -> Tensor:
+            values = belief.at(points)
+            variance = belief.variance(values)
+            if earlier is not None:
+                explained = (belief.covariance(values, runs) @ whiten).square().sum(-1)
+                variance = (variance - explained).maximum(torch.finfo(points.dtype).eps * variance)
+            return values.mean + multiple * variance.sqrt()
+
+        return bound

@@ -1,0 +1,175 @@
+"""The worst case over a region, as a BoTorch model (Christianson and Gramacy, algorithm 1)."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from botorch.acquisition.objective import PosteriorTransform
+from botorch.models import SingleTaskGP
+from botorch.models.model import Model
+from botorch.models.transforms import Normalize
+from botorch.posteriors import GPyTorchPosterior
+from botorch.sampling import MCSampler
+from gpytorch.distributions import MultivariateNormal
+from linear_operator.operators import DenseLinearOperator
+from torch import Tensor
+
+from robustbo_torch.models.belief import Belief, read_belief
+from robustbo_torch.models.fitting import fit_gp
+from robustbo_torch.models.pooling import pool_repeats
+from robustbo_torch.models.reading import baseline_inputs, input_bounds, problem_shape
+from robustbo_torch.numerics import check_finite, in_chunks
+from robustbo_torch.optim.worst_point import worst_point
+from robustbo_torch.perturbations import Perturbation, Scatter
+from robustbo_torch.region import Region
+
+
+class AdversarialSurrogate(Model):
+    """A second GP, through the worst posterior mean of `model` in the region around each run.
+
+    `responses` (`batch x n x 1`) are those worst means, in the outcome's own sign, as is the posterior.
+    `best_value` (`batch`) is the best of them, and `best_point` (`batch x d`) its run. A list of
+    perturbations adds a leading batch dimension. `base_model` is the second GP, which leaves out any edge
+    that fails: that cliff is known, so it is applied to the posterior, not learnt.
+
+    `X_baseline` is the runs, by default the model's. `bounds` scales the inputs of the second GP: by default
+    they are those that the model normalises by, or else the range of the runs.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        perturbation: Perturbation | Sequence[Perturbation],
+        maximize: bool = True,
+        *,
+        X_baseline: Tensor | None = None,
+        bounds: Tensor | None = None,
+    ) -> None:
+        super().__init__()
+        X = baseline_inputs(model, X_baseline).detach()
+        if X.dim() < 2 or X.shape[-2] == 0:
+            raise ValueError(
+                f"X_baseline must be n x d with at least one run, but has shape {tuple(X.shape)}."
+            )
+        check_finite(X_baseline=X)
+        X = X.expand(*torch.broadcast_shapes(X.shape[:-2], problem_shape(model)), -1, -1)
+        self._is_list = isinstance(perturbation, Sequence)
+        perturbations = perturbation if isinstance(perturbation, Sequence) else [perturbation]
+        if not perturbations:
+            raise ValueError("The list of perturbations is empty. Give at least one.")
+        self._regions = [Region(Scatter(each, X)) for each in perturbations]
+        self._sign, self._problem_dims = 1.0 if maximize else -1.0, X.dim() - 2
+
+        with torch.no_grad():
+            belief = read_belief(model, X, maximize=maximize)
+            inside = self._sign * torch.stack([_worst_means(belief, region, X) for region in self._regions])
+        self.base_model = _interpolate(
+            X, inside, input_bounds(model) if bounds is None else bounds, self._is_list
+        )
+        responses = self._failures(X, inside if self._is_list else inside[0])[1]
+        best = (self._sign * responses).argmax(-1, keepdim=True)
+        self.responses = responses.unsqueeze(-1)
+        self.best_value = responses.take_along_dim(best, -1).squeeze(-1)
+        self.best_point = X.expand(*responses.shape, -1).take_along_dim(best.unsqueeze(-1), -2).squeeze(-2)
+
+    @property
+    def num_outputs(self) -> int:
+        return 1
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return self.base_model.batch_shape
+
+    def posterior(
+        self,
+        X: Tensor,
+        output_indices: list[int] | None = None,
+        observation_noise: bool | Tensor = False,
+        posterior_transform: PosteriorTransform | None = None,
+    ) -> GPyTorchPosterior:
+        """Of the worst case in the region of each setting, joint over the q of `X` (`... x q x d`)."""
+        # GPyTorch makes some of its tensors on the default device.
+        with torch.device(X.device):
+            posterior = self.base_model.posterior(X, output_indices, observation_noise)
+            if self._can_fail:
+                normal = posterior.distribution
+                mean, covariance = self.with_failures(X, normal.mean, normal.covariance_matrix)
+                posterior = GPyTorchPosterior(MultivariateNormal(mean, DenseLinearOperator(covariance)))
+        return posterior if posterior_transform is None else posterior_transform(posterior=posterior, X=X)
+
+    def with_failures(self, X: Tensor, mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
+        """The moments of `base_model` at `X` (`... x q`, `... x q x q`), once a failing edge is counted."""
+        if not self._can_fail:
+            return mean, covariance
+        failed, mean = self._failures(X, mean)
+        # A trace of variance keeps the covariance positive definite, and logarithms finite.
+        kept = torch.ones_like(mean).masked_fill(failed, 1e-4)
+        return mean, covariance * kept.unsqueeze(-1) * kept.unsqueeze(-2)
+
+    @property
+    def _can_fail(self) -> bool:
+        return any(region.scatter.fail_value is not None for region in self._regions)
+
+    def _failures(self, X: Tensor, inside: Tensor) -> tuple[Tensor, Tensor]:
+        """Where an edge fails and is worse than `inside` (`... x q`), and the worse of the two."""
+        X = X.expand(*inside.shape, -1)
+        is_failed, worst = torch.zeros_like(inside, dtype=torch.bool), inside
+        for index, region in enumerate(self._regions):
+            value = region.scatter.fail_value
+            if value is not None:
+                failed = region.fails(X) & (self._sign * (inside - value) > 0)
+                if self._is_list:
+                    rows = torch.arange(len(self._regions), device=X.device) == index
+                    failed = failed & rows.view(-1, *[1] * self._problem_dims, 1)
+                is_failed, worst = is_failed | failed, worst.masked_fill(failed, value)
+        return is_failed, worst
+
+    def fantasize(
+        self, X: Tensor, sampler: MCSampler, observation_noise: Tensor | None = None, **kwargs: Any
+    ) -> AdversarialSurrogate:
+        """After imagined responses at `X`. `responses` and the best of them stay those of the real runs."""
+        return self._over(
+            self.base_model.fantasize(X, sampler, observation_noise=observation_noise, **kwargs)
+        )
+
+    def condition_on_observations(self, X: Tensor, Y: Tensor, **kwargs: Any) -> AdversarialSurrogate:
+        """After the worst cases `Y` at `X`. For new runs of f, refit the model and build a new surrogate."""
+        return self._over(self.base_model.condition_on_observations(X, Y, **kwargs))
+
+    def _over(self, gp: SingleTaskGP) -> AdversarialSurrogate:
+        changed = copy.copy(self)
+        # A shallow copy would share its table of submodules with the original.
+        changed._modules = {"base_model": gp}
+        return changed
+
+
+def _worst_means(belief: Belief, region: Region, X: Tensor) -> Tensor:
+    """The lowest mean in the region of each run: `batch x n x d` to `batch x n`."""
+    runs = X.movedim(-2, 0)
+    # The search's many small steps cost more in overhead than in memory, so its chunks are large.
+    cost = 8 * runs[0, ..., 0].numel() * belief.cost
+    return in_chunks(lambda chunk: worst_point(belief.mean, region, chunk)[1], runs, cost).movedim(0, -1)
+
+
+def _interpolate(X: Tensor, responses: Tensor, bounds: Tensor | None, is_list: bool) -> SingleTaskGP:
+    """A noise-free GP through `responses` (`t x batch x n`), without the dimension t unless `is_list`."""
+    if X.dim() == 2:
+        # Repeats have equal responses, and a batched fit would not pool them.
+        X, pooled, _, _ = pool_repeats(X, responses.mT)
+        responses = pooled.mT
+    Y = (responses if is_list else responses[0]).unsqueeze(-1)
+    X = X.expand(*Y.shape[:-1], -1)
+    if bounds is not None:
+        return fit_gp(X, Y, bounds, torch.zeros_like(Y))
+    # Each problem is scaled by the range of its own runs, so that problems share no information.
+    low, span = X.amin(-2, keepdim=True), X.amax(-2, keepdim=True) - X.amin(-2, keepdim=True)
+    span = span.where(span > 0, low.abs().clamp_min(1))
+    corner = X.new_zeros(X.shape[-1])
+    gp = fit_gp((X - low) / span, Y, torch.stack([corner, corner + 1]), torch.zeros_like(Y)).train()
+    gp.set_train_data(inputs=X, strict=False)
+    with torch.device(X.device):
+        gp.input_transform = Normalize(X.shape[-1], bounds=torch.cat([low, low + span], dim=-2))
+    return gp.eval()
