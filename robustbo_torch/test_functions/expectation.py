@@ -93,7 +93,7 @@ class GaussianChirp(_Chirp, _GaussianSum):
     """The function of `Chirp`, under Gaussian noise of 0.1."""
 
     std = 0.1
-    _best_input = 1.21
+    _best_input = 1.218072
 
     def __init__(self, dim: int = 2, **kwargs: Any) -> None:
         super().__init__(dim, **kwargs)
@@ -143,7 +143,7 @@ class GaussianMixture(_GaussianBumps):
     _bumps = MIXTURE
     _is_minimization_by_default = False
     _bounds = [(0.0, 1.0)] * 2
-    _best_point = (0.2003, 0.2002)
+    _best_point = (0.200298, 0.200225)
     _nominal_point = (0.4992, 0.6987)
 
 
@@ -154,5 +154,5 @@ class Hartmann3(_GaussianBumps):
     _bumps = HARTMANN_3
     _is_minimization_by_default = False
     _bounds = [(0.0, 1.0)] * 3
-    _best_point = (0.11729, 0.56941, 0.83030)
+    _best_point = (0.117286, 0.569407, 0.830302)
     _nominal_point = (0.114589, 0.555649, 0.852547)

@@ -101,7 +101,7 @@ class GravityAssist(GaussianProblem):
     std = [3.0, 0.05]
     _is_minimization_by_default = False
     _bounds = [(-10.0, 45.0), (4.1, 5.0)]
-    _best_point = (20.0, 4.5)
+    _best_point = (27.864739, 4.791123)
 
     def _evaluate_true(self, X: Tensor) -> Tensor:
         return X.new_tensor(_score(to_array(X)))

@@ -68,7 +68,7 @@ class Piston(GaussianProblem):
     std = (0.05 * _SPAN[:4]).tolist()
     _is_minimization_by_default = False
     _bounds = _RANGES[:4]
-    _best_point = (56.0, 0.007, 0.009, 1500.0)
+    _best_point = (55.768406, 0.006509111, 0.008984904, 1508.3113)
     _nominal_point = (60.0, 0.005, 0.01, 1000.0)
 
     @property
@@ -94,7 +94,7 @@ class TargetPiston(EnvironmentProblem, TargetProblem):
     _target = 0.45
     _node_counts = (3, 7, 7, 7, 1, 1, 3)
     _bounds = _RANGES
-    _best_point = (45.0, 0.0125, 0.006, 3000.0, 100000.0, 293.0, 350.0)
+    _best_point = (54.976931, 0.019486931, 0.01, 5000.0, 90000.0, 296.0, 340.0)
 
     def __init__(self, step: Step = (1000.0, 0.3), **kwargs: Any) -> None:
         super().__init__(step, **kwargs)
@@ -107,6 +107,7 @@ class TargetPiston(EnvironmentProblem, TargetProblem):
 
     def _best_in(self, environment: Array) -> Array:
         distinct, index = np.unique(environment, axis=0, return_inverse=True)
+        # There is a second, worse basin. In every environment the best setting is in that of `_best_point`.
         starts = np.tile(self._best_point, (len(distinct), 1))
         starts[:, self.environment_columns] = distinct
         return np.reshape([self._descend(start) for start in starts], (-1, self.dim))[index.ravel()]

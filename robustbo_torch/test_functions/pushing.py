@@ -48,9 +48,9 @@ class Push4(BoxProblem):
     """
 
     _share = 0.1
-    _effort = (4, 1, 12)
+    _effort = (4, 3, 12)
     _bounds = [(-5.0, 5.0), (-5.0, 5.0), (-math.pi / 2, math.pi / 2), (1.0, 30.0)]
-    _best_point: tuple[float, ...] = (5.0, -5.0, -0.79, 25.7)
+    _best_point: tuple[float, ...] = (4.99, -2.76, -1.56, 15.85)
     _speed = 10.0
 
     def _angle(self, setting: Array) -> float:
@@ -69,7 +69,7 @@ class Push3(Push4):
 
     _effort = (5, 2, 12)
     _bounds = [(-5.0, 5.0), (-5.0, 5.0), (1.0, 30.0)]
-    _best_point = (5.0, -5.0, 25.4)
+    _best_point = (5.0, -5.0, 25.38)
     _speed = 5.0
 
     def _angle(self, setting: Array) -> float:

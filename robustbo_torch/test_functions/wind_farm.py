@@ -35,7 +35,7 @@ class WindFarm(EnvironmentProblem):
     """Maximise the annual energy (AEP, in GWh) of four V80 turbines on PyWake's Parque Ficticio site.
 
     The columns are x₁ to x₄ and y₁ to y₄ in metres, then the measured direction of a 6 m/s wind in degrees.
-    The simulator takes any layout: keeping `spacing` at zero or more is the optimiser's job.
+    Keeping `spacing` at zero or more is the optimiser's job: PyWake refuses only turbines that coincide.
     There are no gradients, and no optimum is known.
     """
 

@@ -8,7 +8,6 @@ All are minimised. Apart from the toy function of Sanders et al., they follow Ch
 
 import math
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -36,11 +35,10 @@ class WorstCaseProblem(RobustTestProblem):
 
 
 class AnyDimension(WorstCaseProblem):
-    """A worst-case problem on a cube. An optimiser that is not stored is searched for when first needed."""
+    """A worst-case problem on a cube. Its optimiser is searched for when first needed."""
 
     _interval: tuple[float, float]
     _nominal_input: float | None = None
-    _best_points: Mapping[int, Sequence[float]] = {}
 
     def __init__(self, dim: int = 2, **kwargs: Any) -> None:
         self._bounds = [self._interval] * dim
@@ -48,8 +46,6 @@ class AnyDimension(WorstCaseProblem):
         super().__init__(**kwargs)
 
     def _find_optimizer(self) -> Array:
-        if self.dim in self._best_points:
-            return np.array(self._best_points[self.dim])
         diagonal = np.linspace(self._low, self._high, 41)
         start = diagonal[self._robust_value(diagonal).argmin()]
         return minimax(self._function, self._worst_point, start, self._low, self._high)
@@ -83,7 +79,7 @@ class TwoSines(BoxProblem):
 
     _share = 0.0625
     _bounds = [(0.0, 1.0)]
-    _best_point = (0.35286,)
+    _best_point = (0.352854302,)
     _nominal_point = (0.82182,)
 
     def _evaluate_true(self, X: Tensor) -> Tensor:
@@ -96,7 +92,7 @@ class WorstCaseRKHS(BoxProblem):
 
     _share = 0.03
     _bounds = [(0.0, 1.0)]
-    _best_point = (0.31207,)
+    _best_point = (0.312064829,)
     _nominal_point = (0.821644,)
 
     def _evaluate_true(self, X: Tensor) -> Tensor:
@@ -126,7 +122,7 @@ class Bertsimas(BoxProblem):
     _share: float | tuple[float, ...] = 0.15
     _effort = (25, 4, 60)
     _bounds = [(-0.95, 3.2), (-0.45, 4.4)]
-    _best_point = (0.159295, 0.589355)
+    _best_point = (0.159326494, 0.589423791)
     _nominal_point = (2.815, 4.009)
 
     def _evaluate_true(self, X: Tensor) -> Tensor:
@@ -140,7 +136,7 @@ class BertsimasOneAxis(Bertsimas):
     """`Bertsimas` with only the first input varying, within ±20% of its range."""
 
     _share = (0.2, 0.0)
-    _best_point = (0.76395, 3.98775)
+    _best_point = (0.763688508, 3.98799417)
 
 
 class Rosenbrock(AnyDimension, BoxProblem, Chain):
