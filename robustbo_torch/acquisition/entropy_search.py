@@ -1,0 +1,176 @@
+"""Noisy-input entropy search (Fröhlich et al., 2020), in its form with expectation propagation."""
+
+import torch
+from botorch.models.model import Model
+from torch import Tensor
+
+from robustbo_torch.acquisition.chunked import ChunkedAcquisition
+from robustbo_torch.acquisition.truncation import propagate_limits, truncate_entry
+from robustbo_torch.models.belief import Belief, Values, is_readable, read_belief
+from robustbo_torch.models.reading import baseline_inputs, problem_shape
+from robustbo_torch.numerics import (
+    check_bounds,
+    check_finite,
+    cholesky,
+    in_chunks,
+    join_rows,
+    matmul,
+    normal_draws,
+    tensor_like,
+)
+from robustbo_torch.optim.domain import Domain
+from robustbo_torch.optim.search import around, maximize, rank
+from robustbo_torch.perturbations import Perturbation
+
+# Only the runs that might exceed the maximum are changed by lying below it.
+_MOST_SITES = 48
+_PATHS_PER_MAXIMUM = 64
+
+
+class NoisyInputEntropySearch(ChunkedAcquisition):
+    """What a run of f tells about the best value of F(x) = E f(x + δ), in nats.
+
+    That is ½ log v(x) - ½ E log v(x | F ≤ F*), where v is the variance of the run's outcome, and F lies below
+    its maximum F* at the runs (`X_baseline`) and at x. Several points have their joint information, beyond
+    what `X_pending` will give.
+
+    `optimal_values` (`k x batch`, in the outcome's own sign) are the values of F* to average over: by default
+    `num_optima` even quantiles of the optima of posterior paths. `num_nodes` is the size of the cubature where
+    F has no closed form.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        perturbation: Perturbation,
+        bounds: Tensor,
+        maximize: bool = True,
+        *,
+        X_baseline: Tensor | None = None,
+        X_pending: Tensor | None = None,
+        num_optima: int = 8,
+        optimal_values: Tensor | None = None,
+        num_nodes: int = 32,
+        seed: int = 0,
+    ) -> None:
+        if min(num_optima, num_nodes) < 1:
+            raise ValueError(
+                f"num_optima and num_nodes must be positive, but are {num_optima} and {num_nodes}."
+            )
+        runs = baseline_inputs(model, X_baseline).detach()
+        check_finite(X_baseline=runs)
+        bounds = check_bounds(bounds, runs)
+        batch = torch.broadcast_shapes(runs.shape[:-2], problem_shape(model))
+        belief = read_belief(model, runs, perturbation, maximize, num_nodes)
+        super().__init__(model, batch, runs.shape[-1], belief.cost)
+        self._belief, self.maximize = belief, maximize
+
+        with torch.no_grad():
+            domain = Domain(bounds[0], bounds[1]).expand(batch)
+            # F may exceed its maximum at a run outside the bounds, so the nearest setting inside stands in.
+            runs = runs.expand(*batch, -1, -1).clamp(*bounds).movedim(-2, 0)
+            sites = _most_hopeful(belief, runs, _MOST_SITES)
+            peaks = _peaks(belief, domain, sites, seed)
+            if optimal_values is None:
+                # Any other model is asked for the covariance of all nodes of all settings, block by block.
+                settings = _contenders(belief, domain, peaks, 256 if is_readable(model) else 48, seed)
+                maxima = _sample_maxima(belief, torch.cat([peaks, sites, settings]), num_optima, seed)
+            else:
+                maxima = belief.sign * _checked_optima(optimal_values, batch, runs)
+            self._sites = belief.at(sites.movedim(0, -2), averaged=True)
+            self._shift, self._whiten = _lying_below(belief, self._sites, maxima)
+        self.incumbent, self.optimal_values, self._maxima = peaks[0], belief.sign * maxima, maxima
+        self.set_X_pending(X_pending)
+
+    def _score(self, X: Tensor) -> Tensor:
+        belief, q = self._belief, X.shape[-2]
+        X = X if self.X_pending is None else join_rows(self.X_pending.to(X), X)
+        count = X.shape[-2]
+        F, f = belief.at(X, averaged=True), belief.at(X)
+        cross, plain = belief.covariance(F, f), belief.covariance(f, f)
+        mean = torch.cat([F.mean, f.mean], dim=-1)
+        covariance = join_rows(
+            torch.cat([belief.covariance(F, F), cross], -1), torch.cat([cross.mT, plain], -1)
+        )
+        with_sites = join_rows(belief.covariance(F, self._sites), belief.covariance(f, self._sites))
+
+        # From here on, the second dimension runs over the maxima.
+        with_sites = with_sites.unsqueeze(1)
+        explained = matmul(with_sites, self._whiten)
+        mean = mean.unsqueeze(1) + matmul(with_sites, self._shift).squeeze(-1)
+        covariance = covariance.unsqueeze(1) - explained @ explained.mT
+        rounding = belief.rounding(f).unsqueeze(1)
+        for index in range(count):
+            mean, covariance = truncate_entry(mean, covariance, index, self._maxima, rounding[..., 0, 0])
+
+        noise = torch.diag_embed(belief.run_variance(X)).unsqueeze(1)
+        before, after = (
+            # The diagonal of the factor holds each outcome's spread, given the outcomes before it.
+            cholesky(latent + noise, rounding).diagonal(dim1=-2, dim2=-1)[..., -q:]
+            for latent in (plain.unsqueeze(1), covariance[..., count:, count:])
+        )
+        return (before / after).log().sum(-1).mean(1).clamp_min(0)
+
+
+def _checked_optima(values: Tensor, batch: torch.Size, like: Tensor) -> Tensor:
+    values = tensor_like(values, like).detach()
+    if values.dim() == 0 or values.shape[1:] != batch or len(values) == 0 or not values.isfinite().all():
+        raise ValueError(
+            f"optimal_values must be finite, with one or more rows of shape {tuple(batch)}, but has shape "
+            f"{tuple(values.shape)}."
+        )
+    return values
+
+
+def _upper_bound(belief: Belief, X: Tensor, multiple: float) -> Tensor:
+    """The mean of F plus `multiple` standard deviations: `k x batch x d` to `k x batch`."""
+
+    def bound(X: Tensor) -> Tensor:
+        if multiple == 0:
+            return belief.mean(X.unsqueeze(-2), averaged=True).squeeze(-1)
+        values = belief.at(X.unsqueeze(-2), averaged=True)
+        return (values.mean + multiple * belief.variance(values).sqrt()).squeeze(-1)
+
+    return in_chunks(bound, X, belief.cost * X[0, ..., 0].numel())
+
+
+def _most_hopeful(belief: Belief, X: Tensor, count: int) -> Tensor:
+    """The `count` of the settings `X` (`k x batch x d`) where F could be largest."""
+    return rank(X, _upper_bound(belief, X, 2.5), count)[0]
+
+
+def _peaks(belief: Belief, domain: Domain, runs: Tensor, seed: int) -> Tensor:
+    """Local maxima of the mean of F (`4 x batch x d`), the best first."""
+    return maximize(lambda X: _upper_bound(belief, X, 0), domain, runs, 4, 128, 20, seed)[0]
+
+
+def _contenders(belief: Belief, domain: Domain, peaks: Tensor, count: int, seed: int) -> Tensor:
+    """`count` settings where a path may peak: near the peaks of the mean, and wherever else F could be large."""
+    anywhere = _most_hopeful(belief, domain.sample(4 * count, seed), count // 2)
+    return torch.cat(
+        [around(domain, peaks, count // 4, seed, (0.01, 0.3)), anywhere, domain.sample(count // 4, seed + 1)]
+    )
+
+
+def _sample_maxima(belief: Belief, settings: Tensor, count: int, seed: int) -> Tensor:
+    """Even quantiles (`count x batch`) of the maximum of F over `settings` (`k x batch x d`)."""
+    values = belief.at(settings.movedim(0, -2), averaged=True)
+    covariance = belief.covariance(values, values)
+    # A Cholesky factor of so many close points is decided by rounding, and the draws would be too.
+    spectrum, basis = torch.linalg.eigh(covariance)
+    root = basis * spectrum.clamp_min(0).sqrt().unsqueeze(-2) @ basis.mT
+    paths = (
+        values.mean.unsqueeze(-2) + normal_draws(count * _PATHS_PER_MAXIMUM, len(settings), seed, root) @ root
+    )
+    return paths.amax(-1).sort(-1).values[..., _PATHS_PER_MAXIMUM // 2 :: _PATHS_PER_MAXIMUM].movedim(-1, 0)
+
+
+def _lying_below(belief: Belief, sites: Values, maxima: Tensor) -> tuple[Tensor, Tensor]:
+    """`propagate_limits` for F at `sites` and each of `maxima` (`k x batch`), in the outcome's units."""
+    covariance = belief.covariance(sites, sites)
+    factor = cholesky(covariance, belief.rounding(sites))
+    sd = factor.norm(dim=-1, keepdim=True)
+    limits = (maxima.unsqueeze(-1) - sites.mean) / sd.squeeze(-1)
+    unit = (factor / sd).double()
+    shift, whiten = propagate_limits(unit @ unit.mT, limits)
+    return shift / sd, whiten / sd
