@@ -1,7 +1,8 @@
 """Points and weights that stand for a perturbation's distribution."""
 
 import math
-from functools import lru_cache, reduce
+from collections.abc import Callable
+from functools import lru_cache, partial, reduce
 
 import numpy as np
 import torch
@@ -26,6 +27,51 @@ def _quantiles(factor: float, shares: np.ndarray) -> np.ndarray:
     if factor == _NORMAL:
         return special.ndtri(shares)
     return 2 * special.betaincinv(factor + 1, factor + 1, shares) - 1
+
+
+@lru_cache(maxsize=128)
+def _cdf_table(factor: float) -> np.ndarray:
+    """Points of [-1, 1], and the distribution function of a bounded factor there: `2 x 1025`."""
+    z = np.sin(np.linspace(-math.pi / 2, math.pi / 2, 1025))
+    return np.stack([z, special.betainc(factor + 1, factor + 1, (z + 1) / 2)])
+
+
+def _interpolate(x: Tensor, knots: Tensor, values: Tensor) -> Tensor:
+    index = torch.bucketize(x.detach().contiguous(), knots).clamp(1, len(knots) - 1)
+    gap = (knots[index] - knots[index - 1]).clamp_min(torch.finfo(x.dtype).eps ** 2)
+    return values[index - 1].lerp(values[index], ((x - knots[index - 1]) / gap).clamp(0, 1))
+
+
+def _squeeze(factor: float, z: Tensor, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
+    """The factor's values `z`, moved to the same quantiles within [low, high], and that interval's chance."""
+    if factor == 0:
+        low, high = low.clamp(-1, 1), high.clamp(-1, 1)
+        return low + (high - low) * (z + 1) / 2, (high - low) / 2
+    cdf: Callable[[Tensor], Tensor] = torch.special.ndtr
+    quantile: Callable[[Tensor], Tensor] = torch.special.ndtri
+    if factor != _NORMAL:
+        # torch has no incomplete beta function.
+        knots, shares = tensor_like(_cdf_table(factor), z)
+        cdf = partial(_interpolate, knots=knots, values=shares)
+        quantile = partial(_interpolate, knots=shares, values=knots)
+    start, eps = cdf(low), torch.finfo(z.dtype).eps
+    mass = cdf(high) - start
+    return quantile((start + mass * cdf(z)).clamp(eps, 1 - eps)), mass
+
+
+def _squeeze_ball(z: Tensor, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
+    """`_squeeze` for the factors of a unit ball (`k x c`), one coordinate after another."""
+    left, coordinates, masses = z.new_ones(()), [], []
+    for i, factor in enumerate(_ball_factors(z.shape[-1])):
+        moved, mass = _squeeze(factor, z[:, i], low[..., i] / left, high[..., i] / left)
+        coordinates.append(moved * left)
+        masses.append(mass.expand_as(moved))
+        left = (left.square() * (1 - moved.square())).clamp_min(torch.finfo(z.dtype).eps).sqrt()
+    return torch.stack(coordinates, dim=-1), torch.stack(masses, dim=-1)
+
+
+def _ball_factors(dim: int) -> list[float]:
+    return [(dim - 1 - i) / 2 for i in range(dim)]
 
 
 def _with_covariance(points: np.ndarray, covariance: np.ndarray) -> np.ndarray:
@@ -88,44 +134,38 @@ class Cubature:
 
     def __init__(self, scatter: Scatter, count: int, smooth: bool = True, seed: int = 0) -> None:
         self.scatter = scatter
-        self.offsets, self._weights = self._continuous_part(count, smooth, seed)
-        self._shifts = torch.zeros_like(self.offsets)
+        # Each continuous part: its widths and its factors. The unbounded one comes last.
+        self._parts = [(box, [0.0] * int(box.count_nonzero())) for box in scatter.boxes]
+        self._parts += [(ball, _ball_factors(int(ball.count_nonzero()))) for ball in scatter.balls]
+        if scatter.std.any():
+            self._parts.append((scatter.std, [_NORMAL] * int(scatter.std.count_nonzero())))
+        factors = tuple(factor for _, part in self._parts for factor in part)
+        nodes, weights = _standard_nodes(factors, count, smooth, seed)
+        self._shifts = torch.zeros_like(scatter.std)[None]
         if scatter.deviations is not None:
             shifts = _thinned(scatter.deviations, 8 * count, smooth, seed)
-            each = 1 if len(self.offsets) == 1 else max(1, count // len(shifts))
-            if each >= 8 or len(self.offsets) == 1:
-                offsets, weights = self._continuous_part(each, smooth, seed)
-                self.offsets, self._weights = offsets.repeat(len(shifts), 1), weights.repeat(len(shifts))
-                self._weights = self._weights / len(shifts)
+            each = max(1, count // len(shifts)) if factors else 1
+            if each >= 8 or not factors:
+                nodes, weights = _standard_nodes(factors, each, smooth, seed)
+                nodes, weights = np.tile(nodes, (len(shifts), 1)), np.tile(weights, len(shifts)) / len(shifts)
             else:
                 # Too few nodes to give each deviation a rule of its own: pair the two at random.
-                offsets, self._weights = self._continuous_part(each * len(shifts), False, seed)
-                self.offsets = offsets[np.random.default_rng(seed).permutation(len(offsets))]
-            self._shifts = shifts.repeat_interleave(len(self.offsets) // len(shifts), dim=0)
-        self.size = len(self.offsets)
-        self._is_separable = (
-            not scatter.balls and scatter.deviations is None and bool((scatter.parts_per_input <= 1).all())
-        )
-
-    def _continuous_part(self, count: int, smooth: bool, seed: int) -> tuple[Tensor, Tensor]:
-        scatter = self.scatter
-        widths = [scatter.std, *scatter.boxes, *scatter.balls]
-        sizes = [int(width.count_nonzero()) for width in widths]
-        first_ball = 1 + len(scatter.boxes)
-        factors = [_NORMAL] * sizes[0] + [0.0] * sum(sizes[1:first_ball])
-        for size in sizes[first_ball:]:
-            factors += [(size - 1 - i) / 2 for i in range(size)]
-        nodes, weights = (
-            tensor_like(a, scatter.std) for a in _standard_nodes(tuple(factors), count, smooth, seed)
-        )
-        offsets = nodes.new_zeros(len(nodes), len(scatter.std))
-        for part, (width, z) in enumerate(zip(widths, nodes.split(sizes, dim=-1), strict=True)):
-            if part >= first_ball:
+                nodes, weights = _standard_nodes(factors, each * len(shifts), False, seed)
+                nodes = np.random.default_rng(seed).permutation(nodes)
+            self._shifts = shifts.repeat_interleave(len(nodes) // len(shifts), dim=0)
+        self.size = len(nodes)
+        self._weights = tensor_like(weights, scatter.std)
+        sizes = [len(part) for _, part in self._parts]
+        self._nodes = tensor_like(nodes, scatter.std).split(sizes, dim=-1) if sizes else ()
+        self.offsets = scatter.std.new_zeros(self.size, len(scatter.std))
+        for (width, part), z in zip(self._parts, self._nodes, strict=True):
+            if 0 < part[0] < _NORMAL:
                 # Each coordinate of a ball ranges over what the earlier ones leave of the radius.
                 left = (1 - z.square()).clamp_min(0).sqrt().cumprod(-1)
                 z = torch.cat([z[:, :1], z[:, 1:] * left[:, :-1]], dim=-1)
-            offsets[:, width > 0] += z * width[width > 0]
-        return offsets, weights
+            self.offsets[:, width > 0] += z * width[width > 0]
+        # Squeezing a sum makes the weights uneven, and the more so the more inputs have one.
+        self._is_folded = not factors or int((scatter.parts_per_input > 1).sum()) > 3
 
     def __call__(self, X: Tensor) -> tuple[Tensor, Tensor]:
         scatter = self.scatter
@@ -133,7 +173,7 @@ class Cubature:
         if not scatter.has_edge:
             points = center + (self._shifts + self.offsets)
             return scatter.to_model(points, center), self._weights.expand(points.shape[:-1])
-        points, share = self._squeezed(center) if self._is_separable else self._folded(center)
+        points, share = self._folded(center) if self._is_folded else self._squeezed(center)
         weights = self._weights * share
         if scatter.fail_value is None:
             # With nothing inside, the nearest points inside stand in.
@@ -142,21 +182,27 @@ class Cubature:
         return scatter.to_model(points.clamp(scatter.low, scatter.high), center), weights
 
     def _squeezed(self, center: Tensor) -> tuple[Tensor, Tensor]:
-        """Each node at the same quantile of the truncated distribution, and the chance of being inside."""
+        """Confines each part in turn to where the later ones can still land inside, and weighs by that chance.
+
+        Points and weights then move continuously with the setting, so the edge shows in the gradient.
+        """
         scatter = self.scatter
-        is_normal = scatter.std > 0
-        width = sum(scatter.boxes, scatter.std).where(scatter.varies, 1)
-
-        def cdf(offset: Tensor) -> Tensor:
-            z = offset / width
-            return torch.special.ndtr(z).where(is_normal, ((z + 1) / 2).clamp(0, 1))
-
-        start = cdf((scatter.low - center).where(scatter.varies, -1))
-        mass = cdf((scatter.high - center).where(scatter.varies, 1)) - start
-        eps = torch.finfo(center.dtype).eps
-        share = (start + mass * cdf(self.offsets)).clamp(eps, 1 - eps)
-        z = torch.special.ndtri(share).where(is_normal, 2 * share - 1)
-        return center + (z * width).where(scatter.varies, 0), mass.prod(-1)
+        point = center + self._shifts
+        reaches = [width * (6 if part[0] == _NORMAL else 1) for width, part in self._parts]
+        unmoved = torch.stack(reaches).sum(0) == 0
+        share = (~unmoved | (point >= scatter.low) & (point <= scatter.high)).all(-1).to(center)
+        for i, ((width, part), z) in enumerate(zip(self._parts, self._nodes, strict=True)):
+            later, columns = sum(reaches[i + 1 :], 0 * width), width.nonzero()[:, 0]
+            low, high = (
+                ((edge - point)[..., columns] / width[columns]).clamp(-40, 40)
+                for edge in (scatter.low - later, scatter.high + later)
+            )
+            z, mass = (
+                _squeeze_ball(z, low, high) if 0 < part[0] < _NORMAL else _squeeze(part[0], z, low, high)
+            )
+            point = point.expand(*z.shape[:-1], -1).index_add(-1, columns, z * width[columns])
+            share = share * mass.prod(-1)
+        return point, share
 
     def _folded(self, center: Tensor) -> tuple[Tensor, Tensor]:
         """Mirrors each coordinate that lands outside, at half weight.

@@ -72,6 +72,7 @@ class Perturbation:
     def scaled(self, factor: Width) -> Perturbation:
         """Every width times `factor`, which is a number or one per input."""
         scale = _width("factor", factor)
+        self._check_length(len(scale) if scale.ndim else None)
         return self._with(_parts=tuple((kind, scale * values) for kind, values in self._parts))
 
     def before_log(self, columns: Sequence[int]) -> Perturbation:
@@ -154,8 +155,14 @@ class Scatter:
         perturbation._check_length(like.shape[-1])
         zero = like.new_zeros(like.shape[-1])
 
+        has_room: np.ndarray | bool = True
+        if perturbation._bounds is not None and perturbation.fail_value is None:
+            # Truncation to a single value leaves that input no variation.
+            has_room = perturbation._bounds[0] < perturbation._bounds[1]
+
         def parts(kind: str) -> list[Tensor]:
-            return [zero + tensor_like(v, like) for k, v in perturbation._parts if k == kind and v.any()]
+            widths = (tensor_like(v * has_room, like) for k, v in perturbation._parts if k == kind)
+            return [zero + width for width in widths if width.any()]
 
         self.std = sum((std.square() for std in parts("std")), zero).sqrt()
         self.balls = [radius for radius in parts("radius") if radius.count_nonzero() > 1]

@@ -96,7 +96,7 @@ class Belief:
         mean = mean + matmul(cross, self._weights).squeeze(-1)
         inside = None
         if averaged and self.scatter.fail_value is not None:
-            inside = self.prior.cubature(X)[1].sum(-1)
+            inside = self.prior.inside(X)
             mean = inside * mean + (1 - inside) * self.scatter.fail_value
         return self.sign * mean, cross, inside
 

@@ -90,9 +90,13 @@ class AveragedPrior:
         self.cost = cubature.size
 
     def nodes(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        """All points (`... x nk x d`) of the settings `X`, and their weights (`... x n x k`), which sum to one."""
+        """All points (`... x nk x d`) of the settings `X`, and weights (`... x n x k`) that sum to one."""
         points, weights = self.cubature(X)
         return points.flatten(-3, -2), weights / weights.sum(-1, keepdim=True).clamp_min(1e-30)
+
+    def inside(self, X: Tensor) -> Tensor:
+        """The chance of landing inside an edge that fails: `... x n`."""
+        return self.cubature(X)[1].sum(-1)
 
     def mean(self, X: Tensor) -> Tensor:
         """Of F: `... x n`."""
@@ -129,6 +133,9 @@ class _SmoothedPrior(AveragedPrior):
         super().__init__(prior, cubature)
         self._kernel = SmoothedKernel(prior.lengthscale, prior.matern, prior.origin, cubature.scatter)
         self.cost = self._kernel.cost
+
+    def inside(self, X: Tensor) -> Tensor:
+        return self._kernel.inside(X)
 
     def mean(self, X: Tensor) -> Tensor:
         return self.prior.mean(X)

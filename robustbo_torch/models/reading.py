@@ -47,7 +47,8 @@ def training_inputs(model: Model) -> Tensor | None:
     X = model._original_train_inputs if model._has_transformed_inputs else model.train_inputs[0]
     if model.num_outputs > 1 and isinstance(model, SingleTaskGP):
         X = X.select(-3, 0)
-    return X.detach()
+    # Moving a model to another device or dtype leaves the original inputs behind.
+    return X.detach().to(model.train_inputs[0])
 
 
 def baseline_inputs(model: Model, X_baseline: Tensor | None) -> Tensor:
@@ -69,7 +70,7 @@ def input_bounds(model: Model) -> Tensor | None:
 def problem_shape(model: Model) -> torch.Size:
     """The model's batch of problems, which a batch of hyperparameter samples is not."""
     try:
-        shape = model.batch_shape
+        shape = model.batch_shape or torch.Size()
     except NotImplementedError:
         return torch.Size()
     return shape[:-1] if getattr(model, "_is_ensemble", False) else shape

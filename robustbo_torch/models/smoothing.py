@@ -12,11 +12,11 @@ from robustbo_torch.perturbations import Scatter
 
 
 def has_closed_form(scatter: Scatter) -> bool:
-    """Whether the average of an RBF kernel factors into one closed form for each input."""
+    """Whether the average of an RBF kernel factors into one integral for each input."""
     if scatter.balls or scatter.deviations is not None or scatter.logged is not None:
         return False
     besides_gaussian = scatter.parts_per_input - (scatter.std > 0).long()
-    return bool(((scatter.parts_per_input if scatter.has_edge else besides_gaussian) <= 1).all())
+    return bool((besides_gaussian <= 1).all() and (scatter.low < scatter.high).all())
 
 
 def _scale_mixture(matern: Choice, like: Tensor) -> tuple[Tensor, Tensor]:
@@ -72,10 +72,14 @@ class SmoothedKernel:
         self._squared = lengthscale.square() * scales.unsqueeze(-1)
         self._half_width = sum(scatter.boxes, torch.zeros_like(scatter.std))
         self._is_cut = (scatter.std > 0) & scatter.has_edge
-        self._boxed = (self._half_width > 0).nonzero()[:, 0]
-        self._cut = self._is_cut.nonzero()[:, 0]
+        is_boxed = self._half_width > 0
+        self._boxed = (is_boxed & ~self._is_cut).nonzero()[:, 0]
+        self._cut = (self._is_cut & ~is_boxed).nonzero()[:, 0]
+        self._blurred = (self._is_cut & is_boxed).nonzero()[:, 0]
+        nodes, weights = roots_legendre(32)
+        self._nodes, self._shares = tensor_like((nodes + 1) / 2, origin), tensor_like(weights / 2, origin)
         self._terms = [self._gaussian_terms(sides) for sides in range(3)]
-        self.cost = len(self._weights) * (1 + len(self._boxed) + len(self._cut))
+        self.cost = len(self._weights) * (1 + len(self._boxed) + len(self._cut) + 96 * len(self._blurred))
 
     def __call__(self, A: Tensor, B: Tensor, sides: int) -> Tensor:
         """`... x a x d` and `... x b x d` to `... x a x b`. With one side A is averaged, and with two both."""
@@ -92,7 +96,17 @@ class SmoothedKernel:
             terms = terms * self._box_factor(A, B, sides, widened)
         if sides and len(self._cut):
             terms = terms * self._cut_factor(A, B, sides)
+        if sides and len(self._blurred):
+            terms = terms * self._blurred_factor(A, B, sides)
         return terms.sum(-2)
+
+    def inside(self, X: Tensor) -> Tensor:
+        """The chance (`... x n`) that the settings `X` (`... x n x d`) land inside the edge."""
+        ends = torch.stack([self.scatter.low - X, self.scatter.high - X])
+        uniform = (ends[..., self._boxed] / self._half_width[self._boxed]).clamp(-1, 1) / 2
+        normal = torch.special.ndtr((ends[..., self._cut] / self.scatter.std[self._cut]).clamp(-40, 40))
+        chances = [uniform[1] - uniform[0], normal[1] - normal[0], self._blurred_rule(X)[1].sum(-1)]
+        return _product(torch.cat([chance.expand(*chances[-1].shape[:-1], -1) for chance in chances], dim=-1))
 
     def _gaussian_terms(self, sides: int) -> tuple[Tensor, Tensor, Tensor]:
         # Convolving two Gaussians adds their variances.
@@ -101,52 +115,66 @@ class SmoothedKernel:
         has_own_factor = (self._is_cut | (self._half_width > 0)) & (sides > 0)
         return widened.reciprocal() * ~has_own_factor, log_weight, widened
 
-    def _interval(self, X: Tensor, columns: Tensor, reach: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The centres, and the ends of what they reach inside the edge, in `columns`, from the origin."""
-        origin = self.origin[..., columns]
-        low, high = self.scatter.low[columns] - origin, self.scatter.high[columns] - origin
-        center = X[..., columns] - origin
+    def _interval(self, X: Tensor, columns: Tensor, reach: Tensor, leeway: Tensor) -> list[Tensor]:
+        """In `columns`: the centres, from the origin, and the offsets to the ends of their reach inside the edge.
+
+        Offsets keep a tiny width from being rounded away. A centre that is more than `leeway` outside has
+        next to nothing inside, and counts as being that far.
+        """
+        center = X[..., columns] - self.origin[..., columns]
         if not self.scatter.has_edge:
-            return center, center - reach, center + reach
-        inside = center.clamp(low, high)
-        return inside, (inside - reach).clamp_min(low), (inside + reach).clamp_max(high)
+            return [center, -reach.expand_as(center), reach.expand_as(center)]
+        low, high = (
+            edge[columns] - self.origin[..., columns] for edge in (self.scatter.low, self.scatter.high)
+        )
+        center = center.clamp(low - leeway, high + leeway)
+        return [center, (low - center).clamp(-reach, leeway), (high - center).clamp(-leeway, reach)]
 
     def _box_factor(self, A: Tensor, B: Tensor, sides: int, widened: Tensor) -> Tensor:
         """`... x a x J x b`, from tensors that end in a, J, b and the boxed columns."""
-        columns = self._boxed
+        columns, eps = self._boxed, torch.finfo(A.dtype).eps
         half_width = self._half_width[columns]
         squared = widened[..., None, :, None, columns]
         rate = (2 * squared).rsqrt()
-        low, high = (end[..., None, None, :] for end in self._interval(A, columns, half_width)[1:])
+        narrow = half_width * rate < eps ** (1 / 5)
+        has_narrow = bool(narrow.any())
+
+        def middle_and_half(X: Tensor) -> tuple[Tensor, Tensor]:
+            center, below, above = self._interval(X, columns, half_width, half_width * (1 - eps ** (1 / 5)))
+            return center + (below + above) / 2, (above - below) / 2
+
+        def ends(middle: Tensor, half: Tensor) -> tuple[Tensor, Tensor]:
+            # A result that is not used must still be finite, or its gradient would be NaN.
+            half = half.where(~narrow, rate.reciprocal()) if has_narrow else half
+            return middle - half, middle + half
+
+        middle, half = (part[..., None, None, :] for part in middle_and_half(A))
         if sides == 1:
-            other_low = other_high = (B - self.origin)[..., None, None, :, columns]
-            exact = _box_once(low, high, other_low, rate)
+            other, other_half = (B - self.origin)[..., None, None, :, columns], half.new_zeros(())
+            exact = _box_once(*ends(middle, half), other, rate)
         else:
-            other_low, other_high = (
-                end[..., None, None, :, :] for end in self._interval(B, columns, half_width)[1:]
-            )
-            exact = _box_twice(low, high, other_low, other_high, rate)
-        narrow = half_width * rate < torch.finfo(A.dtype).eps ** (1 / 5)
-        if narrow.any():
+            other, other_half = (part[..., None, None, :, :] for part in middle_and_half(B))
+            exact = _box_twice(*ends(middle, half), *ends(other, other_half), rate)
+        if has_narrow:
             # The differences above cancel for a narrow box, which then acts as a Gaussian of its variance.
-            total = squared + ((high - low).square() + (other_high - other_low).square()) / 12
-            gap = (low + high - other_low - other_high) / 2
-            exact = ((squared / total).sqrt() * torch.exp(-0.5 * gap.square() / total)).where(narrow, exact)
+            total = squared + (half.square() + other_half.square()) / 3
+            limit = (squared / total).sqrt() * torch.exp(-0.5 * (middle - other).square() / total)
+            exact = limit.where(narrow, exact)
         return _product(exact)
 
     def _cut_factor(self, A: Tensor, B: Tensor, sides: int) -> Tensor:
-        """As `_box_factor`, for truncated Gaussians. The second average has no closed form: it is by quadrature."""
+        """As `_box_factor`, for truncated Gaussians. The second average is by quadrature."""
         columns = self._cut
         std, squared = self.scatter.std[columns], self._squared[..., None, :, None, columns]
-        center, low, high = (end[..., None, None, :] for end in self._interval(A, columns, 8 * std))
+        # Further out than this, the differences of erf below would cancel.
+        leeway = (4 if A.dtype == torch.float64 else 2) * std
+        center, low, high = (part[..., None, None, :] for part in self._interval(A, columns, 8 * std, leeway))
         total = squared + std.square()
         rate = (total / (2 * squared)).sqrt() / std
-        mass = torch.erf((high - center) / (math.sqrt(2) * std)) - torch.erf(
-            (low - center) / (math.sqrt(2) * std)
-        )
+        mass = torch.erf(high / (math.sqrt(2) * std)) - torch.erf(low / (math.sqrt(2) * std))
 
         def once(z: Tensor) -> Tensor:
-            middle = center + (z - center) * (std.square() / total)
+            middle = (z - center) * (std.square() / total)
             inside = torch.erf((high - middle) * rate) - torch.erf((low - middle) * rate)
             return (
                 torch.exp(-0.5 * (z - center).square() / total) * inside * ((squared / total).sqrt() / mass)
@@ -154,13 +182,49 @@ class SmoothedKernel:
 
         if sides == 1:
             return _product(once((B - self.origin)[..., None, None, :, columns]))
-        other, start, stop = (end[..., None, None, :, :] for end in self._interval(B, columns, 6 * std))
+        other, start, stop = (
+            part[..., None, None, :, :] for part in self._interval(B, columns, 7 * std, leeway)
+        )
         average, weight = 0 * other, 0 * other
-        for node, share in zip(*(tensor_like(part, A) for part in roots_legendre(32)), strict=True):
-            z = start.lerp(stop, (node + 1) / 2)
-            density = share * torch.exp(-0.5 * ((z - other) / std).square())
-            average, weight = average + density * once(z), weight + density
+        for node, share in zip(self._nodes, self._shares, strict=True):
+            offset = start.lerp(stop, node)
+            density = share * torch.exp(-0.5 * (offset / std).square())
+            average, weight = average + density * once(other + offset), weight + density
         return _product(average / weight)
+
+    def _blurred_rule(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """For a box plus a Gaussian: points inside the edge and their chances, both `... x n x columns x 96`.
+
+        The density is flat in the middle and falls at each end, so those are three panels of quadrature.
+        """
+        columns, eps = self._blurred, torch.finfo(X.dtype).eps
+        std = self.scatter.std[columns]
+        half_width = self._half_width[columns].maximum(eps ** (1 / 3) * std)
+        leeway = (half_width + 6 * std) * (1 - eps**0.5)
+        center, below, above = self._interval(X, columns, half_width + 7 * std, leeway)
+        flat = (half_width - 7 * std).clamp_min(0)
+        ends = torch.stack([below, (-flat).clamp(below, above), flat.clamp(below, above), above], dim=-1)
+        lengths = ends.diff().unsqueeze(-1)
+        offsets = (ends[..., :-1, None] + lengths * self._nodes).flatten(-2)
+        half_width, rate = half_width.unsqueeze(-1), 1 / (math.sqrt(2) * std.unsqueeze(-1))
+        near, far = (torch.erfc((offsets.abs() + shift) * rate) for shift in (-half_width, half_width))
+        weights = (lengths * self._shares).flatten(-2) * (near - far) / (4 * half_width)
+        return center.unsqueeze(-1) + offsets, weights
+
+    def _blurred_factor(self, A: Tensor, B: Tensor, sides: int) -> Tensor:
+        """As `_box_factor`, for a truncated sum of a box and a Gaussian, which has no closed form."""
+        rate = -0.5 / self._squared[..., None, :, None, self._blurred, None]
+        points, weights = (part[..., None, None, :, :] for part in self._blurred_rule(A))
+        weights = weights / weights.sum(-1, keepdim=True)
+
+        def once(z: Tensor) -> Tensor:
+            return ((rate * (points - z.unsqueeze(-1)).square()).clamp_min(-80).exp() * weights).sum(-1)
+
+        if sides == 1:
+            return _product(once((B - self.origin)[..., None, None, :, self._blurred]))
+        others, shares = (part[..., None, None, :, :, :] for part in self._blurred_rule(B))
+        terms = (share * once(z) for z, share in zip(others.unbind(-1), shares.unbind(-1), strict=True))
+        return _product(sum(terms) / shares.sum(-1))
 
 
 def _product(factors: Tensor) -> Tensor:

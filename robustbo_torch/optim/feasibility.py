@@ -9,8 +9,18 @@ from robustbo_torch.optim.ascent import ascend, value_and_gradient
 from robustbo_torch.optim.domain import Domain
 
 
+def _jacobian(function: Callable[[Tensor], Tensor], X: Tensor) -> tuple[Tensor, Tensor]:
+    """The values (`... x c`) of a function whose rows are independent, and their gradients (`... x c x d`)."""
+    with torch.enable_grad():
+        X = X.detach().requires_grad_()
+        values = function(X) + 0 * X[..., :1]
+        rows = [torch.autograd.grad(v.sum(), X, retain_graph=True)[0] for v in values.unbind(-1)]
+    jacobian = torch.stack(rows, dim=-2) if rows else X.unsqueeze(-2)[..., :0, :].detach()
+    return values.detach(), jacobian.nan_to_num(0.0, 0.0, 0.0)
+
+
 class Feasibility:
-    """A domain's constraints, each divided by its typical slope, so that a slack is a distance in the unit cube.
+    """A domain's constraints, each over its typical slope, so that a slack is a distance in the unit cube.
 
     The user's units then drop out of every tolerance. Points are `k x batch x d`; `typical` sets the slopes.
     """
@@ -24,9 +34,18 @@ class Feasibility:
             equalities = sum(equality(typical).shape[-1] for equality in domain.equalities)
         slack, jacobian = self.linearise(domain.to_unit(typical))
         self.is_equality = torch.arange(slack.shape[-1], device=slack.device) < equalities
-        slope = (jacobian * domain.free.unsqueeze(-2)).norm(dim=-1).mean(0)
-        # A constraint on measured columns alone has no slope, and only rounding to forgive.
-        self._scale = slope.where(slope > 0, 1.0)
+        slopes = (jacobian * domain.free.unsqueeze(-2)).norm(dim=-1)
+        # A constraint such as exp(30x) ≤ 2 is far steeper on average than anywhere near its limit.
+        distance, nearest = slack.abs().min(0, keepdim=True)
+        local = slopes.take_along_dim(nearest, 0).maximum(100 * distance).squeeze(0)
+        slope = slopes.mean(0).minimum(local.where(local > 0, torch.inf))
+        if not slope.all():
+            # A constraint on measured columns alone has only their rounding to forgive.
+            size = (
+                (_jacobian(self.slack, typical[:1])[1] * typical[:1].unsqueeze(-2)).abs().sum(-1).squeeze(0)
+            )
+            slope = slope.where(slope > 0, size.where(size > 0, 1.0))
+        self._scale = slope
 
     def slack(self, X: Tensor) -> Tensor:
         """`... x d` to `... x c`, equalities first. An undefined value counts as far from holding."""
@@ -94,12 +113,7 @@ class Feasibility:
 
     def linearise(self, U: Tensor) -> tuple[Tensor, Tensor]:
         """The slacks (`... x c`) and their gradients in the unit cube (`... x c x d`)."""
-        with torch.enable_grad():
-            U = U.detach().requires_grad_()
-            slack = self.slack(self.domain.from_unit(U)) + 0 * U[..., :1]
-            rows = [torch.autograd.grad(s.sum(), U, retain_graph=True)[0] for s in slack.unbind(-1)]
-        jacobian = torch.stack(rows, dim=-2) if rows else U.unsqueeze(-2)[..., :0, :].detach()
-        return slack.detach(), jacobian.nan_to_num(0.0, 0.0, 0.0)
+        return _jacobian(lambda U: self.slack(self.domain.from_unit(U)), U)
 
     def _project(self, X: Tensor, free: Tensor, iterations: int) -> Tensor:
         """Gauss-Newton steps of least length onto the constraints that are broken."""
