@@ -35,8 +35,8 @@ class NoisyInputEntropySearch(ChunkedAcquisition):
     what `X_pending` will give.
 
     `optimal_values` (`k x batch`, in the outcome's own sign) are the values of F* to average over: by default
-    `num_optima` even quantiles of the optima of posterior paths. `num_nodes` is the size of the cubature where
-    F has no closed form.
+    `num_optima` even quantiles of the optima of posterior paths. `num_nodes` is the size of the cubature
+    where F has no closed form.
     """
 
     def __init__(
@@ -145,7 +145,7 @@ def _peaks(belief: Belief, domain: Domain, runs: Tensor, seed: int) -> Tensor:
 
 
 def _contenders(belief: Belief, domain: Domain, peaks: Tensor, count: int, seed: int) -> Tensor:
-    """`count` settings where a path may peak: near the peaks of the mean, and wherever else F could be large."""
+    """`count` settings where a path may peak: near the mean's peaks, and wherever else F could be large."""
     anywhere = _most_hopeful(belief, domain.sample(4 * count, seed), count // 2)
     return torch.cat(
         [around(domain, peaks, count // 4, seed, (0.01, 0.3)), anywhere, domain.sample(count // 4, seed + 1)]

@@ -33,8 +33,8 @@ def truncate_entry(
 def propagate_limits(correlation: Tensor, limits: Tensor, sweeps: int = 8) -> tuple[Tensor, Tensor]:
     """Expectation propagation for u ~ N(0, `correlation`), given u ≤ `limits` (`... x n`).
 
-    Returns a (`... x n x 1`) and W (`... x n x n`). Any variables whose covariance with u is C then have their
-    mean moved by C a, and their covariance lessened by (C W)(C W)ᵀ.
+    Returns a (`... x n x 1`) and W (`... x n x n`). Any variables whose covariance with u is C then have
+    their mean moved by C a, and their covariance lessened by (C W)(C W)ᵀ.
     """
     like = limits
     correlation, limits = correlation.double(), limits.double()

@@ -91,7 +91,7 @@ def test_it_chooses_as_rejection_sampling_of_whole_paths_would(paths):
     assert expected[acquisition(settings).argmax()] > 0.9 * expected.max()
     # The paper bounds F at the runs and the candidate alone. Bounding it on a grid approaches whole paths.
     everywhere = NoisyInputEntropySearch(
-        model, Gaussian(STD), LINE, X_baseline=settings[::4, 0], optimal_values=acquisition.optimal_values
+        model, Gaussian(STD), LINE, X_baseline=settings[::5, 0], optimal_values=acquisition.optimal_values
     )
     assert np.corrcoef(everywhere(settings), expected)[0, 1] > 0.95
 
