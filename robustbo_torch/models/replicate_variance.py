@@ -19,7 +19,7 @@ _PADDING = 1e-9
 
 
 class ReplicateVariance(Variance):
-    """The variance of one run, `... x d` to `... x m`, from runs `X` (`batch x n x d`), `Y` (`batch x n x m`).
+    """One run's variance, `... x d` to `... x m`, from `X` (`batch x n x d`) and `Y` (`batch x n x m`).
 
     The log variance is a GP: a trend, plus what is peculiar to each setting. The sum of squares of k repeats
     is the variance times a χ² of k - 1 degrees of freedom. Fitting that likelihood weighs settings by their
@@ -120,7 +120,7 @@ def _repeated_settings(X: Tensor, Y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def _sample_variances(degrees: Tensor, squares: Tensor, rounding: Tensor) -> Tensor:
-    """Ties come of a coarse gauge as often as of a perfect process: they count as well below the least spread."""
+    """A tie may come of a coarse gauge, so it counts as well below the least spread, not as none."""
     pooled = (squares.sum(-1, keepdim=True) / degrees.sum(-1, keepdim=True)).maximum(rounding)
     differs = squares > 1e-14 * pooled
     least = squares.where(differs, torch.inf).amin(-1, keepdim=True)

@@ -1,0 +1,259 @@
+"""Where to look next to hit a target: Hoffer, Ranftl and Geiger, "Robust Bayesian Target Value Optimization".
+
+The loss is E(x) = Σ wⱼ ((mⱼ(x) - tⱼ)² + σₐⱼ²(x)), as in `TargetModel`. One setting under a Gaussian posterior is
+valued exactly. Several settings, or one beside pending runs, are valued by the least of their errors.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from typing import Any
+
+import torch
+from botorch.acquisition import AcquisitionFunction
+from botorch.models.model import Model
+from botorch.utils.safe_math import log_fatplus
+from botorch.utils.transforms import t_batch_mode_transform
+from torch import Tensor
+
+from robustbo_torch.models import chi_squared
+from robustbo_torch.models.aleatoric import AleatoricVariance, Numbers, finite_numbers
+from robustbo_torch.models.reading import baseline_inputs, problem_shape, training_inputs
+from robustbo_torch.models.target import TargetModel
+from robustbo_torch.models.target_errors import ErrorBelief, Terms
+from robustbo_torch.numerics import check_finite, in_chunks, join_rows
+
+
+class _TargetAcquisition(AcquisitionFunction, ABC):
+    """The keywords that all four share.
+
+    `X_baseline` (`batch x n x d`) are the runs so far, by default the model's. The one with the least expected
+    error is `incumbent` (`batch x d`). `weights` has one number for each output. `num_samples` quasi-random
+    draws, fixed by `seed`, serve for q > 1, for pending runs and for a posterior that is not Gaussian.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        target: Numbers,
+        aleatoric_variance: AleatoricVariance,
+        *,
+        X_baseline: Tensor | None = None,
+        X_pending: Tensor | None = None,
+        weights: Numbers | None = None,
+        num_samples: int = 512,
+        seed: int = 0,
+    ) -> None:
+        super().__init__(model)
+        if num_samples < 2:
+            raise ValueError(f"num_samples must be at least 2, but is {num_samples}.")
+        self._errors = ErrorBelief(TargetModel(model, target, aleatoric_variance, weights), num_samples, seed)
+        self._batch = problem_shape(model)
+        self.set_X_pending(X_pending)
+        self.incumbent: Tensor | None = None
+        self._least_error: Tensor | None = None
+        runs = training_inputs(model) if X_baseline is None else X_baseline
+        if runs is not None:
+            self._choose_incumbent(runs)
+
+    @torch.no_grad()
+    def _choose_incumbent(self, runs: Tensor) -> None:
+        if runs.dim() < 2 or runs.shape[-2] == 0:
+            raise ValueError(f"X_baseline must be n x d with at least one row, but is {tuple(runs.shape)}.")
+        check_finite(X_baseline=runs)
+        runs = self._per_problem(runs)
+        if self._errors.is_gaussian(runs):
+            expected = self._errors.each(runs).mean
+        else:
+            expected = (
+                self._errors.draws(runs.movedim(-2, 0).unsqueeze(-2)).mean(0).squeeze(-1).movedim(0, -1)
+            )
+        self._least_error, best = expected.min(-1)
+        self.incumbent = runs.take_along_dim(best[..., None, None], -2).squeeze(-2)
+
+    def _per_problem(self, X: Tensor) -> Tensor:
+        return X.expand(*torch.broadcast_shapes(X.shape[:-2], self._batch), -1, -1) if self._batch else X
+
+    @t_batch_mode_transform(assert_output_shape=False)
+    def forward(self, X: Tensor) -> Tensor:
+        """`... x q x d` to `...`, whose dimensions end with the model's batch."""
+        X = self._per_problem(X)
+        pending = 0 if self.X_pending is None else self.X_pending.shape[-2]
+        if pending:
+            X = join_rows(self.X_pending.to(X), X)
+        is_exact = X.shape[-2] == 1 and self._errors.is_gaussian(X)
+
+        def value(X: Tensor) -> Tensor:
+            return self._alone(self._errors.each(X)).squeeze(-1) if is_exact else self._together(X, pending)
+
+        if X.dim() == len(self._batch) + 2:
+            return value(X)
+        cost = self._errors.cost + (0 if is_exact else 16 * self._errors.num_samples)
+        return in_chunks(value, X, cost * X.shape[1:-1].numel())
+
+    @abstractmethod
+    def _alone(self, terms: Terms) -> Tensor:
+        """The value of each setting on its own: `... x q`."""
+
+    @abstractmethod
+    def _together(self, X: Tensor, pending: int) -> Tensor:
+        """The value of the settings `X` (`... x q x d`), of which the first few are `pending`: `...`."""
+
+
+class _TargetImprovement(_TargetAcquisition):
+    def __init__(
+        self,
+        model: Model,
+        target: Numbers,
+        aleatoric_variance: AleatoricVariance = 0.0,
+        best_error: Numbers | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(model, target, aleatoric_variance, **kwargs)
+        if best_error is None:
+            baseline_inputs(model, self.incumbent)
+            best_error = self._least_error
+        assert best_error is not None
+        self.best_error = finite_numbers("best_error", best_error)
+        if self.best_error.numel() == 1:
+            self.best_error = self.best_error.reshape(())
+        elif self.best_error.shape != self._batch[-self.best_error.dim() :]:
+            raise ValueError(
+                f"best_error must be a number or have the model's batch shape, {tuple(self._batch)}, but has "
+                f"shape {tuple(self.best_error.shape)}."
+            )
+
+    def _best(self, like: Tensor) -> Tensor:
+        return self.best_error.to(like).unsqueeze(-1)
+
+
+class TargetExpectedImprovement(_TargetImprovement):
+    """E max(`best_error` - E(x), 0): how far the expected squared error is expected to fall.
+
+    `best_error` is by default the least posterior mean of the error among the runs. With pending runs, this is
+    what x adds to their improvement. The keywords are `X_baseline`, `X_pending`, `weights`, `num_samples`, `seed`.
+    """
+
+    def _alone(self, terms: Terms) -> Tensor:
+        return self._gain(terms.offset, terms.variance, self._best(terms.floor) - terms.floor)
+
+    def _gain(self, offset: Tensor, variance: Tensor, room: Tensor) -> Tensor:
+        return chi_squared.shortfall(offset, variance, room, 1)
+
+    def _sampled_gain(self, room: Tensor, errors: Tensor) -> Tensor:
+        return room.clamp_min(0)
+
+    def _total(self, gains: Tensor) -> Tensor:
+        return gains.sum(-1).mean(0)
+
+    def _together(self, X: Tensor, pending: int) -> Tensor:
+        """The sum of what each setting gains over those before it. Given their draws, that is exact."""
+        terms, errors = (
+            self._errors.in_turn(X) if self._errors.is_gaussian(X) else (None, self._errors.draws(X))
+        )
+        best = self._best(errors).expand(*errors.shape[:-1], 1)
+        to_beat = torch.cat([best, errors[..., :-1]], dim=-1).cummin(-1).values[..., pending:]
+        if terms is None:
+            return self._total(self._sampled_gain(to_beat - errors[..., pending:], errors[..., pending:]))
+        offset, variance = terms.offset[..., pending:, :], terms.variance[..., pending:, :]
+        return self._total(self._gain(offset, variance, to_beat - terms.floor[..., pending:]))
+
+
+class LogTargetExpectedImprovement(TargetExpectedImprovement):
+    """The logarithm of `TargetExpectedImprovement`, which stays accurate where that underflows.
+
+    Where σₐ² alone exceeds `best_error` no gain is possible: there it is finite, and falls as σₐ² grows.
+    """
+
+    _log = True
+
+    def _gain(self, offset: Tensor, variance: Tensor, room: Tensor) -> Tensor:
+        return chi_squared.log_shortfall(offset, variance, room, 1)
+
+    def _sampled_gain(self, room: Tensor, errors: Tensor) -> Tensor:
+        return log_fatplus(room, tau=1e-6 * errors.mean(0).clamp_min(torch.finfo(room.dtype).tiny ** 0.5))
+
+    def _total(self, gains: Tensor) -> Tensor:
+        return gains.logsumexp((0, -1)) - math.log(len(gains))
+
+
+class TargetProbabilityOfImprovement(_TargetImprovement):
+    """P(E(x) ≤ `best_error` - `margin`), with the margin in squared units of the outcome.
+
+    For several settings it is the chance that any of them does so, while no pending run does. The keywords
+    are those of `TargetExpectedImprovement`.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        target: Numbers,
+        aleatoric_variance: AleatoricVariance = 0.0,
+        best_error: Numbers | None = None,
+        margin: float = 0.0,
+        **kwargs: Any,
+    ) -> None:
+        if not 0 <= margin < math.inf:
+            raise ValueError(f"margin must be zero or more, but is {margin}.")
+        super().__init__(model, target, aleatoric_variance, best_error, **kwargs)
+        self.margin = float(margin)
+
+    def _alone(self, terms: Terms) -> Tensor:
+        room = self._best(terms.floor) - self.margin - terms.floor
+        return chi_squared.shortfall(terms.offset, terms.variance, room, 0)
+
+    def _together(self, X: Tensor, pending: int) -> Tensor:
+        """The sum of the chances that a setting is the first to succeed."""
+        terms, errors = (
+            self._errors.in_turn(X) if self._errors.is_gaussian(X) else (None, self._errors.draws(X))
+        )
+        threshold = self._best(errors) - self.margin
+        room = (threshold - self._errors.model.floor(X) if terms is None else threshold - terms.floor).abs()
+        # A step has no gradient. This one is blurred over a small part of the room, or of the errors' spread.
+        tiny = torch.finfo(X.dtype).tiny ** 0.5
+        spread = (errors - errors.mean(0)).abs().mean(0)
+        succeeds = torch.sigmoid((threshold - errors) / (0.02 * room.minimum(spread) + tiny))
+        none_yet = torch.nn.functional.pad(1 - succeeds[..., :-1], (1, 0), value=1.0).cumprod(-1)[
+            ..., pending:
+        ]
+        if terms is None:
+            return (none_yet * succeeds[..., pending:]).sum(-1).mean(0)
+        new = Terms(
+            terms.offset[..., pending:, :], terms.variance[..., pending:, :], terms.floor[..., pending:]
+        )
+        return (none_yet * self._alone(new)).sum(-1).mean(0).clamp_max(1)
+
+
+class TargetLowerConfidenceBound(_TargetAcquisition):
+    """Minus the `quantile` of E(x), so that larger is better. A smaller quantile explores more.
+
+    For several settings and pending runs it is the quantile of the least of their errors. The keywords are
+    those of `TargetExpectedImprovement`.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        target: Numbers,
+        aleatoric_variance: AleatoricVariance = 0.0,
+        quantile: float = 0.1,
+        **kwargs: Any,
+    ) -> None:
+        if not 0 < quantile < 1:
+            raise ValueError(f"quantile must be strictly between 0 and 1, but is {quantile}.")
+        super().__init__(model, target, aleatoric_variance, **kwargs)
+        self.quantile = float(quantile)
+
+    def _alone(self, terms: Terms) -> Tensor:
+        return -(chi_squared.quantile(terms.offset, terms.variance, self.quantile) + terms.floor)
+
+    def _together(self, X: Tensor, pending: int) -> Tensor:
+        errors = self._errors.draws(X)
+        count = len(errors)
+        # One order statistic would have a ragged gradient, so its neighbours share the weight.
+        width = max(0.5, 0.08 * count * self.quantile * (1 - self.quantile))
+        rank = torch.arange(count, dtype=X.dtype, device=X.device) + 0.5
+        shares = (-0.5 * ((rank - count * self.quantile) / width).square()).softmax(0)
+        joint = errors.amin(-1).movedim(0, -1).sort().values @ shares
+        own = (errors[..., pending:].movedim(0, -1).sort().values @ shares).mean(-1)
+        # Among settings that add nothing to the others, the best on their own should win.
+        return -joint.lerp(own, 1e-6)

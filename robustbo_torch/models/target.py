@@ -1,0 +1,122 @@
+"""The expected squared error from a target, as a BoTorch model."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from botorch.acquisition.objective import PosteriorTransform
+from botorch.models.model import Model
+from botorch.sampling import MCSampler
+from torch import Tensor
+
+from robustbo_torch.models.aleatoric import AleatoricVariance, Numbers, TotalVariance, finite_numbers
+from robustbo_torch.models.integrated import IntegratedGP
+from robustbo_torch.models.propagated_variance import PropagatedVariance
+from robustbo_torch.models.reading import problem_shape
+from robustbo_torch.models.target_posterior import TargetPosterior
+
+
+class TargetModel(Model):
+    """The posterior of -E(x), where E(x) = Σ wⱼ ((mⱼ(x) - tⱼ)² + σₐⱼ²(x)) and `model` is of the means m.
+
+    `target`, `weights` and `aleatoric_variance` (σₐ²) are each a number or one for each output, in the user's
+    units; a batch of problems may have `batch x m` targets. The variance may also be a callable, `... x d` to
+    `... x m`. When it holds a `PropagatedVariance` of `model` itself, the inputs scatter, and so m is the
+    `IntegratedGP` under that same perturbation.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        target: Numbers,
+        aleatoric_variance: AleatoricVariance = 0.0,
+        weights: Numbers | None = None,
+    ) -> None:
+        super().__init__()
+        if isinstance(model, TargetModel):
+            raise ValueError("The model is already a TargetModel. Pass the model of the outcome itself.")
+        self.aleatoric_variance = TotalVariance(aleatoric_variance)
+        for part in self.aleatoric_variance.parts:
+            if isinstance(part, PropagatedVariance) and part.model is model:
+                model = IntegratedGP(model, part.perturbation)
+            elif isinstance(part, Tensor) and part.dim():
+                _check_width("aleatoric_variance", part, model.num_outputs)
+        self.base_model = model
+        self._is_ensemble = getattr(model, "_is_ensemble", False)
+        self.target = _per_output("target", target, model.num_outputs)
+        self.weights = _per_output("weights", 1.0 if weights is None else weights, model.num_outputs)
+        if self.weights.dim() > 1 or (self.weights < 0).any() or not self.weights.any():
+            raise ValueError(
+                f"weights must be one for each output, none negative and not all zero, but are {weights}."
+            )
+        batch = problem_shape(model)
+        if self.target.shape[:-1] != batch[len(batch) + 1 - self.target.dim() :]:
+            raise ValueError(
+                f"target must be m or batch x m for a model with the batch {tuple(batch)}, but has shape "
+                f"{tuple(self.target.shape)}."
+            )
+
+    @property
+    def num_outputs(self) -> int:
+        return 1
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return self.base_model.batch_shape
+
+    def floor(self, X: Tensor) -> Tensor:
+        """The error that remains when every mean is on target, Σ wⱼ σₐⱼ²: `... x q x d` to `... x q`."""
+        variance = self.aleatoric_variance(X)
+        _check_width("aleatoric_variance", variance, len(self.weights))
+        return (variance * self.weights.to(X)).sum(-1)
+
+    def posterior(
+        self,
+        X: Tensor,
+        output_indices: list[int] | None = None,
+        observation_noise: bool | Tensor = False,
+        posterior_transform: PosteriorTransform | None = None,
+    ) -> TargetPosterior:
+        """Joint over the q points of `X` (`... x q x d`).
+
+        `observation_noise` changes nothing: the error is an average over the noise, and already counts it.
+        """
+        if output_indices is not None and list(output_indices) != [0]:
+            raise ValueError(f"A TargetModel has one output, but output_indices is {output_indices}.")
+        X = X.expand(*torch.broadcast_shapes(X.shape[:-2], problem_shape(self)), -1, -1)
+        target, floor = self.target.to(X).unsqueeze(-2), self.floor(X)
+        if self._is_ensemble:
+            target, floor = target.unsqueeze(-3), floor.unsqueeze(-2)
+        with torch.device(X.device):
+            posterior = TargetPosterior(self.base_model.posterior(X), target, self.weights.to(X), floor)
+        return posterior if posterior_transform is None else posterior_transform(posterior=posterior, X=X)
+
+    def fantasize(
+        self, X: Tensor, sampler: MCSampler, observation_noise: Tensor | None = None, **kwargs: Any
+    ) -> TargetModel:
+        """After imagined runs at `X`. A run observes the outcome, not its error, and σₐ² stays as it is."""
+        return self._over(
+            self.base_model.fantasize(X, sampler, observation_noise=observation_noise, **kwargs)
+        )
+
+    def condition_on_observations(self, X: Tensor, Y: Tensor, **kwargs: Any) -> TargetModel:
+        """After runs at `X` with the outcomes `Y`."""
+        return self._over(self.base_model.condition_on_observations(X, Y, **kwargs))
+
+    def _over(self, model: Model) -> TargetModel:
+        return TargetModel(model, self.target, self.aleatoric_variance, self.weights)
+
+
+def _check_width(name: str, values: Tensor, outputs: int) -> None:
+    if values.shape[-1] not in (1, outputs):
+        raise ValueError(
+            f"{name} has {values.shape[-1]} values, but the model has {outputs} "
+            f"output{'s' * (outputs > 1)}. Give a number, or one for each output."
+        )
+
+
+def _per_output(name: str, values: Numbers, outputs: int) -> Tensor:
+    tensor = torch.atleast_1d(finite_numbers(name, values))
+    _check_width(name, tensor, outputs)
+    return tensor.expand(*tensor.shape[:-1], outputs)
