@@ -1,0 +1,124 @@
+"""Where to run in a measured environment. Optimise these with the measured columns fixed."""
+
+from collections.abc import Mapping, Sequence
+
+import torch
+from botorch.models.model import Model
+from torch import Tensor
+
+from robustbo_torch.acquisition.gain import ExpectedGain, log_mean, log_positive_part
+from robustbo_torch.acquisition.knowledge_gradient import KnowledgeGradient, rival_settings
+from robustbo_torch.decisions.best import best_setting
+from robustbo_torch.decisions.criterion import Criterion
+from robustbo_torch.decisions.policy import check_columns, in_environments
+from robustbo_torch.decisions.recommendation import domain_of, extremum_criterion
+from robustbo_torch.models.reading import baseline_inputs, training_inputs
+from robustbo_torch.numerics import cholesky, log_normal_gain, matmul, normal_draws
+from robustbo_torch.optim.domain import Constraint, Domain
+from robustbo_torch.perturbations import Perturbation
+
+
+class ContextualExpectedImprovement(ExpectedGain):
+    """Expected improvement on the best posterior mean under the present `context` (`{column: value}`).
+
+    The best outcome under any environment would leave a hard one with nothing to gain. Each of `inequalities`
+    maps `... x d` to `... x c`, and holds where it is at least zero. A pending run shrinks the covariance.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        bounds: Tensor | Domain,
+        context: Mapping[int, float | Tensor],
+        maximize: bool = True,
+        *,
+        inequalities: Sequence[Constraint] = (),
+        X_pending: Tensor | None = None,
+        seed: int = 0,
+    ) -> None:
+        super().__init__(model)
+        domain = domain_of(model, bounds, inequalities).within(context)
+        self._criterion, self._seed = extremum_criterion(model, domain.low, Perturbation(), maximize), seed
+        self.incumbent = best_setting(self._criterion, domain, training_inputs(model), seed).X[0]
+        self.set_X_pending(X_pending)
+
+    def _prepare(self) -> None:
+        self._belief = self._criterion.beliefs[0].given(self.X_pending)
+        self._best = self._criterion.estimate(self.incumbent).unsqueeze(-1)
+
+    def _cost(self, q: int) -> float:
+        return q * (self._belief.cost if q == 1 else 256)
+
+    def _log_gain(self, X: Tensor) -> Tensor:
+        belief = self._belief
+        values = belief.at(X)
+        lead = self._criterion.goal.report(values.mean) - self._best
+        if X.shape[-2] == 1:
+            sd = belief.variance(values).sqrt()
+            return (sd.log() + log_normal_gain(lead / sd)).squeeze(-1)
+        factor = cholesky(belief.covariance(values, values), belief.rounding(values))
+        spread = matmul(factor, normal_draws(256, X.shape[-2], self._seed, X).mT).movedim(-1, 0)
+        return log_mean(log_positive_part((lead + spread).amax(-1)))
+
+
+class LogContextualExpectedImprovement(ContextualExpectedImprovement):
+    """The logarithm of `ContextualExpectedImprovement`, which keeps a slope where that underflows."""
+
+    _log = True
+
+
+class ContextualKnowledgeGradient(KnowledgeGradient):
+    """The knowledge gradient averaged over environments: what a run teaches about the whole policy.
+
+    `environments` is `G x e`, in the order of `environment_columns`. By default they are those of eight runs,
+    spread over all that were seen. With a `perturbation`, the policy is for E f(x + δ).
+    """
+
+    _log = False
+
+    def __init__(
+        self,
+        model: Model,
+        bounds: Tensor | Domain,
+        environment_columns: Sequence[int],
+        maximize: bool = True,
+        *,
+        environments: Tensor | None = None,
+        perturbation: Perturbation | None = None,
+        inequalities: Sequence[Constraint] = (),
+        X_pending: Tensor | None = None,
+        X_baseline: Tensor | None = None,
+        seed: int = 0,
+    ) -> None:
+        domain = domain_of(model, bounds, inequalities)
+        columns = check_columns(environment_columns, domain.low.shape[-1])
+        criterion = extremum_criterion(model, domain.low, perturbation or Perturbation(), maximize)
+        runs = baseline_inputs(model, X_baseline)
+        environments = spread_out(runs[..., columns]) if environments is None else environments.to(runs)
+        rivals = rivals_by_environment(criterion, domain, columns, environments, runs, seed + runs.shape[-2])
+        super().__init__(model, criterion, rivals, columns, X_pending, seed)
+
+
+class LogContextualKnowledgeGradient(ContextualKnowledgeGradient):
+    """The logarithm of `ContextualKnowledgeGradient`, which keeps a slope where that underflows."""
+
+    _log = True
+
+
+def rivals_by_environment(
+    criterion: Criterion, domain: Domain, columns: Sequence[int], E: Tensor, runs: Tensor, seed: int
+) -> Tensor:
+    """`rival_settings` for each of the environments `E` (`batch x G x e`): `batch x G x s x d`."""
+    rivals = rival_settings(criterion, in_environments(domain, columns, E), runs, 32, seed)
+    return rivals.movedim((0, 1), (-2, -3))
+
+
+def spread_out(E: Tensor, count: int = 8) -> Tensor:
+    """`count` rows of `E` (`... x n x e`): the latest, and then each time the farthest from those so far."""
+    U = E / (E.amax(-2, keepdim=True) - E.amin(-2, keepdim=True)).clamp_min(1e-30)
+    rows = [torch.full_like(E[..., :1, :1], E.shape[-2] - 1, dtype=torch.long)]
+    distance = torch.full_like(E[..., :1], torch.inf)
+    for _ in range(min(count, E.shape[-2]) - 1):
+        distance = distance.minimum((U - U.take_along_dim(rows[-1], -2)).norm(dim=-1, keepdim=True))
+        rows.append(distance.argmax(-2, keepdim=True))
+    return E.take_along_dim(torch.cat(rows, dim=-2), -2)

@@ -1,0 +1,164 @@
+"""The robust knowledge gradient of Le and Branke."""
+
+from collections.abc import Sequence
+
+import torch
+from botorch.models.model import Model
+from torch import Tensor
+
+from robustbo_torch.acquisition.envelope import log_envelope_gain
+from robustbo_torch.acquisition.gain import ExpectedGain, log_mean, log_positive_part
+from robustbo_torch.decisions.best import promising_runs
+from robustbo_torch.decisions.criterion import Criterion
+from robustbo_torch.decisions.recommendation import domain_of, extremum_criterion
+from robustbo_torch.models.belief import Belief, Values
+from robustbo_torch.models.reading import training_inputs
+from robustbo_torch.numerics import check_finite, inverse_factor, normal_draws
+from robustbo_torch.optim.domain import Domain
+from robustbo_torch.optim.feasibility import Feasibility
+from robustbo_torch.optim.search import around, maximize, rank
+from robustbo_torch.perturbations import Perturbation
+
+
+def rival_settings(
+    criterion: Criterion, domain: Domain, runs: Tensor | None, count: int, seed: int
+) -> Tensor:
+    """Settings that may turn out to be the best, `count x batch x d`, with today's best first.
+
+    They are the mean's local maxima, points near those at every scale, good runs, and a spread of others.
+    """
+    good = None if runs is None else promising_runs(criterion, domain, runs, max(32, count // 4))
+    peaks, values = maximize(criterion.estimate, domain, good, min(8, count // 4), 2 * count, 30, seed)
+    peaks = peaks.where(values.isfinite().unsqueeze(-1), peaks[0])
+    if domain.pool is not None:
+        X = domain.sample(0, seed)
+        with torch.no_grad():
+            X = rank(X, criterion.estimate(X), 2 * count)[0]
+    else:
+        near = [around(domain, peaks[:1], 3 * count // 8, seed, (0.002, 0.2))]
+        near.append(around(domain, peaks, count // 8, seed + 1, (0.03, 0.3)))
+        others = [] if good is None else [good[: count // 8]]
+        X = torch.cat([*near, *others, domain.sample(count, seed + 2)])[: count - len(peaks)]
+    if domain.is_constrained:
+        feasibility = Feasibility(domain, X)
+        X = X if domain.pool is not None else feasibility.restore(X)
+        X = X.where((feasibility.violation(X) == 0).unsqueeze(-1), peaks[0])
+    return torch.cat([peaks, X])
+
+
+class KnowledgeGradient(ExpectedGain):
+    """The mean over G groups of E max(M + Σ̃Z) - max M, each over its `rivals` (`batch x G x s x d`).
+
+    The candidate joins each group, with that group's values in the `measured` columns.
+    """
+
+    _log = True
+
+    def __init__(
+        self,
+        model: Model,
+        criterion: Criterion,
+        rivals: Tensor,
+        measured: Sequence[int],
+        X_pending: Tensor | None,
+        seed: int,
+    ) -> None:
+        super().__init__(model)
+        assert criterion.averaged is not None
+        self._unconditioned, self._goal = criterion.averaged, criterion.goal
+        self._is_averaged = not criterion.scatter.is_zero
+        self._rivals, self._seed = rivals.detach(), seed
+        self._is_measured = torch.zeros_like(criterion.scatter.varies)
+        self._is_measured[list(measured)] = True
+        self.set_X_pending(X_pending)
+        best = self._goal.report(self._rival_values.mean[..., : rivals.shape[-2]]).argmax(-1)
+        self.incumbent = self._rivals[..., 0, :, :].take_along_dim(best[..., None, None], dim=-2).squeeze(-2)
+
+    def _prepare(self) -> None:
+        self._belief: Belief = self._unconditioned.given(self.X_pending)
+        self._rival_values: Values = self._belief.at(self._rivals.flatten(-3, -2), self._is_averaged)
+
+    def _cost(self, q: int) -> float:
+        lines = self._rival_values.mean.shape[-1]
+        return max(q * self._belief.cost * self._rivals.shape[-3], lines * (16 if q == 1 else 128)) / 2
+
+    def _log_gain(self, X: Tensor) -> Tensor:
+        belief, q, groups = self._belief, X.shape[-2], self._rivals.shape[-3]
+        own = X.unsqueeze(-3).where(~self._is_measured, self._rivals[..., :1, :]).flatten(-3, -2)
+        run, own_values = belief.at(X), belief.at(own, self._is_averaged)
+
+        def by_group(of_rivals: Tensor, of_own: Tensor) -> Tensor:
+            of_rivals = of_rivals.expand(*of_own.shape[:-1], -1)
+            return torch.cat([part.unflatten(-1, (groups, -1)) for part in (of_rivals, of_own)], dim=-1)
+
+        means = self._goal.report(by_group(self._rival_values.mean, own_values.mean))
+        # The run observes f, and moves the mean of F by cov(F, f) / sd(f + noise) for each unit of surprise.
+        covariance = by_group(
+            belief.covariance(run, self._rival_values), belief.covariance(own_values, run).mT
+        )
+        noise = belief.run_variance(X)
+        if q == 1:
+            slopes = covariance.squeeze(-3) / (belief.variance(run) + noise).sqrt().unsqueeze(-1)
+            return log_mean(log_envelope_gain(means, slopes).movedim(-1, 0))
+        whiten = inverse_factor(belief.covariance(run, run) + torch.diag_embed(noise), belief.rounding(run))
+        shifts = torch.einsum(
+            "nj,...ij,...igs->n...gs", normal_draws(256, q, self._seed, X), whiten, covariance
+        )
+        best = means.argmax(-1, keepdim=True)
+        after = means + shifts
+        gains = (after - after.take_along_dim(best[None], -1)).scatter(
+            -1, best.expand(len(after), *best.shape), -torch.inf
+        )
+        return log_mean(log_mean(log_positive_part(gains.amax(-1))).movedim(-1, 0))
+
+
+class RobustKnowledgeGradient(KnowledgeGradient):
+    """How much a run of f at x is expected to raise the best posterior mean of F = E f(· + δ).
+
+    The best is taken over a discrete set and x itself. For one run the expectation is exact, and for q > 1 it
+    is over fixed quasi-random draws. A pending run shrinks the covariance.
+
+    Args:
+        model: A model of f, with one output.
+        perturbation: The distribution of δ.
+        bounds: `2 x d`, the settings that can be chosen.
+        discrete_set: `s x d`, used as it is. By default, settings that may turn out to be the best.
+        maximize: Whether a large F is good.
+        X_pending: `p x d`, runs whose outcomes are not in yet.
+        X_baseline: `n x d`, the runs, by default the model's training inputs.
+        seed: Of the default set and of the draws.
+    """
+
+    _log = False
+
+    def __init__(
+        self,
+        model: Model,
+        perturbation: Perturbation,
+        bounds: Tensor | Domain,
+        discrete_set: Tensor | None = None,
+        maximize: bool = True,
+        *,
+        X_pending: Tensor | None = None,
+        X_baseline: Tensor | None = None,
+        seed: int = 0,
+    ) -> None:
+        domain = domain_of(model, bounds)
+        criterion = extremum_criterion(model, domain.low, perturbation, maximize)
+        runs = training_inputs(model) if X_baseline is None else X_baseline
+        dim = domain.low.shape[-1]
+        if discrete_set is None:
+            # Each step gets other rivals, so that none is overlooked for good.
+            seed += 0 if runs is None else runs.shape[-2]
+            discrete_set = rival_settings(criterion, domain, runs, 128, seed).movedim(0, -2)
+        elif discrete_set.dim() < 2 or discrete_set.shape[-1] != dim or not discrete_set.numel():
+            raise ValueError(f"discrete_set must be s x {dim}, but has shape {tuple(discrete_set.shape)}.")
+        check_finite(discrete_set=discrete_set)
+        self.discrete_set = discrete_set.to(domain.low).expand(*domain.batch_shape, -1, -1)
+        super().__init__(model, criterion, self.discrete_set.unsqueeze(-3), (), X_pending, seed)
+
+
+class LogRobustKnowledgeGradient(RobustKnowledgeGradient):
+    """The logarithm of `RobustKnowledgeGradient`, which keeps a slope where that underflows."""
+
+    _log = True

@@ -1,0 +1,150 @@
+"""The search for the setting that a criterion likes best."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from robustbo_torch.decisions.criterion import Criterion
+from robustbo_torch.decisions.draws import expected_score
+from robustbo_torch.numerics import in_chunks
+from robustbo_torch.optim.domain import Domain, NoFeasibleSetting
+from robustbo_torch.optim.search import maximize, rank
+from robustbo_torch.region import Region
+
+Objective = Callable[[Criterion, Tensor], Tensor]
+
+
+class Best(NamedTuple):
+    criterion: Criterion  # with the nodes that the search ended on
+    X: Tensor  # k x batch x d: local optima, the best first
+    meets_limits: Tensor  # batch: where it is false, X comes as close as it can
+
+
+def best_setting(criterion: Criterion, domain: Domain, runs: Tensor | None, seed: int = 0) -> Best:
+    """The recommendation. `runs` (`batch x n x d`) give the search starts."""
+    best, domain = _explore(criterion, Criterion.estimate, domain, runs, seed)
+    if criterion.averaged is not None and not criterion.limits:
+        return best
+    if not criterion.risk.is_worst_case:
+        fineness = 4 if criterion.is_smooth else 16
+        return _polish(replace(criterion, fineness=fineness), Criterion.estimate, domain, best.X[:3])
+    with torch.no_grad():
+        X = (
+            rank(best.X, expected_score(criterion, best.X), len(best.X))[0]
+            if not criterion.limits
+            else best.X
+        )
+    for softness, rivals in ((0.01, 3), (0.003, 2), (0.001, 1)):
+        criterion = replace(criterion.sharpened(X[:rivals], keep=6), softness=softness)
+        best = _polish(criterion, expected_score, domain, X[:rivals])
+        X = best.X
+    return best
+
+
+def find_incumbent(
+    criterion: Criterion, domain: Domain, runs: Tensor | None, holds_a_run: bool = False, seed: int = 0
+) -> Best:
+    """The best setting by the estimate, on few enough nodes for an acquisition function to share them.
+
+    On any other nodes, a neighbour would beat the incumbent for certain, by an error of discretisation.
+    With `holds_a_run`, only settings whose region holds one of the `runs` count.
+    """
+
+    def held(X: Tensor) -> Tensor:
+        if not holds_a_run or runs is None:
+            return X
+        return Region(criterion.scatter).holding_a_run(X, runs).clamp(domain.low, domain.high)
+
+    def objective(criterion: Criterion, X: Tensor) -> Tensor:
+        return criterion.estimate(held(X))
+
+    best, domain = _explore(criterion, objective, domain, runs, seed)
+    if criterion.risk.is_worst_case and not criterion.scatter.is_zero:
+        for softness, rivals in ((0.01, 2), (0.004, 1)):
+            criterion = replace(criterion.sharpened(held(best.X[:rivals]), keep=4), softness=softness)
+            best = _polish(criterion, objective, domain, best.X[:rivals])
+    return best._replace(X=held(best.X))
+
+
+def promising_runs(criterion: Criterion, domain: Domain, runs: Tensor, count: int) -> Tensor:
+    """The best of the `runs` (`batch x n x d`) with nothing varying, moved into the domain: `j x batch x d`."""
+    with torch.no_grad():
+        f = [belief.mean(runs) for belief in criterion.beliefs]
+        utility = criterion.goal.utility(f, criterion.noise(runs))
+    X = rank(runs.expand(*utility.shape, -1).movedim(-2, 0), utility.movedim(-1, 0), count)[0]
+    X = X.view(len(X), *[1] * (domain.low.dim() + 1 - X.dim()), *X.shape[1:])
+    return domain.snap(X)
+
+
+def _explore(
+    criterion: Criterion, objective: Objective, domain: Domain, runs: Tensor | None, seed: int
+) -> tuple[Best, Domain]:
+    """A global search, and the part of the domain to go on in."""
+    starts = None if runs is None else promising_runs(criterion, domain, runs, 64)
+    search = partial(_search, criterion, objective, starts=starts, restarts=8, raw_samples=256, seed=seed)
+    best = search(domain)
+    scatter = criterion.scatter
+    if not criterion.risk.is_worst_case or scatter.fail_value is None:
+        return best, domain
+    # A worst case drops off a cliff where its region touches the edge, and the best is often on the brink.
+    extent = Region(scatter).extent
+    low, high = (
+        scatter.to_model(end, end).clamp(domain.low, domain.high)
+        for end in (scatter.low - extent[0], scatter.high - extent[1])
+    )
+    inner = replace(domain, low=low.minimum(high), high=high)
+    try:
+        safe = search(inner)
+    except NoFeasibleSetting:
+        return best, domain
+    with torch.no_grad():
+        is_better = objective(criterion, safe.X[0]) >= objective(criterion, best.X[0])
+    use = (is_better & safe.meets_limits | ~best.meets_limits).unsqueeze(-1)
+    best = Best(criterion, safe.X.where(use, best.X), safe.meets_limits | best.meets_limits)
+    return best, replace(
+        domain, low=inner.low.where(use, domain.low), high=inner.high.where(use, domain.high)
+    )
+
+
+def _polish(criterion: Criterion, objective: Objective, domain: Domain, X: Tensor) -> Best:
+    if domain.pool is not None and not domain.batch_shape:
+        domain = replace(domain, pool=X)
+    return _search(criterion, objective, domain, X, restarts=len(X), raw_samples=0, seed=0)
+
+
+def _search(
+    criterion: Criterion,
+    objective: Objective,
+    domain: Domain,
+    starts: Tensor | None,
+    restarts: int,
+    raw_samples: int,
+    seed: int,
+) -> Best:
+    """Where no setting meets the limits, they are relaxed until the nearest one does."""
+    size = criterion.averaged.cost if criterion.averaged is not None else criterion.cost
+
+    def chunked(function: Callable[[Tensor], Tensor], size: int) -> Callable[[Tensor], Tensor]:
+        return lambda X: in_chunks(function, X, size * X[0, ..., 0].numel())
+
+    def climb(function: Callable[[Tensor], Tensor], domain: Domain, starts: Tensor | None) -> Tensor:
+        X, values = maximize(function, domain, starts, restarts, raw_samples, iterations=40, seed=seed)
+        return X.where(values.isfinite().unsqueeze(-1), X[0])
+
+    score = chunked(partial(objective, criterion), size)
+    meets_limits = torch.ones_like(domain.free[..., 0])
+    if not criterion.limits:
+        return Best(criterion, climb(score, domain, starts), meets_limits)
+    slacks = chunked(criterion.estimate_slacks, criterion.cost)
+    try:
+        return Best(criterion, climb(score, domain.where(slacks), starts), meets_limits)
+    except NoFeasibleSetting:
+        nearest = climb(lambda X: slacks(X).amin(-1), domain, starts)
+    with torch.no_grad():
+        shortfall = slacks(nearest[:1])[0].amin(-1, keepdim=True).clamp_max(0)
+    relaxed = domain.where(lambda X: slacks(X) - 1.001 * shortfall)
+    return Best(criterion, climb(score, relaxed, nearest), shortfall[..., 0] == 0)

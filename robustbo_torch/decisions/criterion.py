@@ -1,0 +1,244 @@
+"""How good a setting is once things vary: a risk of a goal, with limits, under a model's beliefs."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+import torch
+from botorch.models.model import Model
+from torch import Tensor
+
+from robustbo_torch.decisions.goals import Extremum, Goal, Limit, Outputs, Yield, root
+from robustbo_torch.decisions.stencils import Cover, Nodes, Spread
+from robustbo_torch.models.belief import Belief, Values, read_belief, read_beliefs
+from robustbo_torch.numerics import normal_draws
+from robustbo_torch.perturbations import Perturbation, Scatter
+from robustbo_torch.region import Region
+from robustbo_torch.risk import Risk
+
+Variance = Callable[[Tensor], Tensor]
+
+
+@dataclass(frozen=True)
+class Criterion:
+    """Scores settings `... x d`, whose leading dimensions end with the model's batch. Larger is better.
+
+    `beliefs` has one entry for each output. `averaged` is the belief about the goal's average, where the
+    criterion is that average and so is Gaussian. `process_variance` maps `... x d` to `... x m`.
+    `fineness` multiplies the number of nodes. With a `softness` above zero, scores are smoothed for a search.
+    Beyond the bounds `visible`, the model is taken to be as wrong as it is at the nearest point inside.
+    """
+
+    beliefs: Sequence[Belief]
+    averaged: Belief | None
+    perturbation: Perturbation
+    scatter: Scatter
+    goal: Goal
+    risk: Risk
+    limits: Sequence[Limit] = ()
+    process_variance: Variance | None = None
+    fineness: int = 1
+    softness: float = 0.02
+    found: Tensor | None = None
+    visible: Tensor | None = None
+
+    @classmethod
+    def of(
+        cls,
+        model: Model,
+        like: Tensor,
+        perturbation: Perturbation,
+        goal: Goal,
+        risk: Risk,
+        limits: Sequence[Limit] = (),
+        process_variance: Variance | None = None,
+    ) -> Criterion:
+        """For a model whose inputs are like `like` (`... x d`)."""
+        scatter = Scatter(perturbation, like)
+        if risk.is_worst_case:
+            Region(scatter)
+        is_single = len(goal.outputs) + len(limits) == 1
+        beliefs = [read_belief(model, like)] if is_single else read_beliefs(model, like)
+        averaged = None
+        if isinstance(goal, Extremum):
+            if scatter.is_zero and risk.measure is None and not (risk.is_tail and process_variance):
+                averaged = beliefs[goal.output]
+            elif risk.name == "expectation":
+                averaged = read_beliefs(model, like, perturbation)[goal.output]
+        return cls(beliefs, averaged, perturbation, scatter, goal, risk, limits, process_variance)
+
+    def given(self, X_pending: Tensor | None, exact: bool = False) -> Criterion:
+        """After runs at `X_pending` that turn out as expected."""
+        averaged = None if self.averaged is None else self.averaged.given(X_pending, exact)
+        return replace(self, beliefs=[b.given(X_pending, exact) for b in self.beliefs], averaged=averaged)
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether the criterion is an average of something smooth, which a few nodes integrate well."""
+        return self.risk.name == "expectation" and not self.limits and not isinstance(self.goal, Yield)
+
+    @cached_property
+    def count(self) -> int:
+        """The number of nodes to ask for. A far tail needs more of them."""
+        varying = int(self.scatter.varies.sum())
+        if self.risk.is_worst_case:
+            return self.fineness * (25 if varying == 1 else 50 if varying == 2 else 40)
+        if self.is_smooth:
+            return self.fineness * max(16 if varying == 1 else 32, 4 * varying)
+        levels = [limit.probability for limit in self.limits] + [self.risk.level] * self.risk.is_tail
+        needed = 2 ** math.ceil(math.log2(3 / (1 - max([0.9, *levels]))))
+        return min(max(64, needed) * self.fineness, 2**16 if self.fineness > 4 else 256)
+
+    @cached_property
+    def stencil(self) -> Spread | Cover:
+        if self.risk.is_worst_case:
+            return Cover(Region(self.scatter), self.count, self.pointwise_utility, self.found)
+        return Spread(self.scatter, self.count, self.is_smooth)
+
+    @property
+    def cost(self) -> int:
+        """About how many numbers the score of one setting takes."""
+        return self.stencil.size * self.beliefs[0].cost
+
+    def sharpened(self, X: Tensor, keep: int) -> Criterion:
+        """For a worst case: with the worst points around the settings `X` (`c x batch x d`) as further nodes."""
+        if not isinstance(self.stencil, Cover):
+            return self
+        functions = [
+            self.pointwise_utility,
+            *(partial(self._pointwise_slack, limit) for limit in self.limits),
+        ]
+        return replace(self, found=self.stencil.sharpened(functions, X, keep).found)
+
+    def values(self, belief: Belief, points: Tensor) -> Values:
+        """The unknown outcomes at `points`."""
+        if self.visible is None:
+            return belief.at(points)
+        return belief.at(points.clamp(*self.visible))._replace(mean=belief.mean(points))
+
+    def noise(self, points: Tensor) -> list[Tensor]:
+        """The process variance of each output at `points`."""
+        if self.process_variance is None:
+            return [points.new_zeros(())] * len(self.beliefs)
+        return list(self.process_variance(points).unbind(-1))
+
+    def estimate(self, X: Tensor) -> Tensor:
+        """The score without sampling: what the model does not know counts as more process noise."""
+        if self.averaged is not None:
+            assert isinstance(self.goal, Extremum)
+            return self.goal.sign * self.averaged.mean(X.unsqueeze(-2), not self.scatter.is_zero).squeeze(-1)
+        nodes = self.stencil(X)
+        return self.score(*self.predict(X, nodes.points, self.goal.outputs), nodes)
+
+    def estimate_slacks(self, X: Tensor) -> Tensor:
+        """As `estimate`, for the limits: `... x c`, at least zero where each holds."""
+        nodes = self.stencil(X)
+        return self.slacks(*self.predict(X, nodes.points, [limit.output for limit in self.limits]), nodes)
+
+    def predict(self, X: Tensor, points: Tensor, outputs: Sequence[int]) -> tuple[Outputs, Outputs]:
+        """The mean and the whole variance of `outputs` at the `points` around `X`; zero for the others."""
+        f, variance = [points.new_zeros(1)] * len(self.beliefs), self.noise(points)
+        for index in outputs:
+            belief = self.beliefs[index]
+            f[index] = belief.mean(points)
+            if self.risk.is_worst_case and isinstance(self.goal, Extremum) and index == self.goal.output:
+                continue
+            # A variance costs n times as much as a mean, so a distribution makes do with its average.
+            seen, weights = (points, None) if self.risk.is_worst_case else self._few_nodes(X)[:2]
+            doubt = belief.variance(belief.at(seen if self.visible is None else seen.clamp(*self.visible)))
+            variance[index] = variance[index] + (doubt if weights is None else _average(doubt, weights))
+        return f, variance
+
+    @cached_property
+    def _few_nodes(self) -> Spread:
+        return Spread(self.scatter, 16, smooth=False)
+
+    def pointwise_utility(self, points: Tensor) -> Tensor:
+        """The estimated utility of each point, for a worst case: `... x k x d` to `... x k`."""
+        f, variance = self.predict(points, points, self.goal.outputs)
+        if isinstance(self.goal, Yield):
+            return self.goal.guided(f, variance, [points.new_zeros(())] * len(f))
+        return self.goal.utility(f, variance)
+
+    def _pointwise_slack(self, limit: Limit, points: Tensor) -> Tensor:
+        f, variance = self.predict(points, points, [limit.output])
+        return limit.slack(f[limit.output], variance[limit.output])
+
+    def score(self, f: Outputs, variance: Outputs, nodes: Nodes) -> Tensor:
+        """The risk (`...`), were `f` and `variance` (each `... x k`) the truth at the nodes."""
+        weights = nodes.weights
+        if self.risk.is_tail:
+            f, weights = self._with_noise(f, variance, weights, self.goal.outputs)
+            variance = [weights.new_zeros(())] * len(f)
+        if isinstance(self.goal, Yield) and self.softness:
+            spread = [_average((y - _average(y, weights)).square(), weights) for y in f]
+            utility = self.goal.guided(f, variance, [s * (not self.risk.is_worst_case) for s in spread])
+        else:
+            utility = self.goal.utility(f, variance)
+        failed = self.goal.failed(self.scatter.fail_value or 0.0)
+        return self._reduce(self.risk, utility, weights, nodes.outside, failed)
+
+    def slacks(self, f: Outputs, variance: Outputs, nodes: Nodes) -> Tensor:
+        """As `score`, for the limits: `... x c`, in units of each outcome's typical spread."""
+        slacks = []
+        for limit in self.limits:
+            if self.risk.is_worst_case:
+                risk, weights = self.risk, nodes.weights
+                slack = limit.slack(f[limit.output], variance[limit.output])
+            else:
+                risk = Risk("var", limit.probability)
+                y, weights = self._with_noise(f, variance, nodes.weights, [limit.output])
+                slack = limit.margin(y[limit.output])
+            slacks.append(self._reduce(risk, slack / limit.scale, weights, nodes.outside, -10.0))
+        return torch.stack(slacks, dim=-1)
+
+    def _reduce(
+        self, risk: Risk, values: Tensor, weights: Tensor, outside: Tensor | None, failed: float
+    ) -> Tensor:
+        if risk.is_worst_case:
+            worst = _soft_minimum(values, self.softness)
+            return worst if outside is None else worst.clamp_max(failed).where(outside[..., 0] > 0, worst)
+        if outside is not None:
+            values = torch.nn.functional.pad(values, (0, 1), value=failed)
+            weights = torch.cat([weights, outside], dim=-1)
+        return risk(values, weights, smooth=self.softness > 0)
+
+    def _with_noise(
+        self, f: Outputs, variance: Outputs, weights: Tensor, outputs: Sequence[int]
+    ) -> tuple[Outputs, Tensor]:
+        """Splits each node into several, with fixed draws of the noise added to `outputs`."""
+        if all(variance[index].dim() == 0 for index in outputs):
+            return f, weights
+        normals = self._noise_draws
+        noisy = list(f)
+        for index in outputs:
+            noise = root(variance[index]).unsqueeze(-1) * normals[..., index]
+            noisy[index] = (f[index].unsqueeze(-1) + noise).flatten(-2)
+        return noisy, weights.repeat_interleave(normals.shape[1], dim=-1) / normals.shape[1]
+
+    @cached_property
+    def _noise_draws(self) -> Tensor:
+        """`k x r x m`. Shuffled, because the nodes are Sobol points too, and would correlate with them."""
+        size = self.stencil.size
+        each = max(4, 4 * self.count // size)
+        normals = normal_draws(size * each, len(self.beliefs), 1, self.scatter.std).view(size, each, -1)
+        return normals[np.random.default_rng(0).permutation(size)]
+
+
+def _average(values: Tensor, weights: Tensor) -> Tensor:
+    return (values * weights).sum(-1, keepdim=True) / weights.sum(-1, keepdim=True).clamp_min(1e-30)
+
+
+def _soft_minimum(values: Tensor, softness: float) -> Tensor:
+    """The best setting lies where several worst points tie. Rounding that crease lets a search follow it."""
+    worst = values.amin(-1, keepdim=True)
+    if not softness or values.shape[-1] == 1:
+        return worst.squeeze(-1)
+    gaps = values - worst
+    temperature = softness * gaps.mean(-1, keepdim=True) + torch.finfo(values.dtype).tiny ** 0.25
+    total = (gaps / -temperature).clamp_min(-30).exp().sum(-1, keepdim=True)
+    return (worst - temperature * total.log()).squeeze(-1)

@@ -1,0 +1,86 @@
+"""Posterior draws of a criterion: what a setting may really deliver."""
+
+from dataclasses import replace
+from statistics import NormalDist
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from robustbo_torch.decisions.criterion import Criterion, Variance
+from robustbo_torch.decisions.stencils import Nodes
+from robustbo_torch.numerics import cholesky, in_chunks, matmul, normal_draws
+
+_TAIL = 0.05
+
+
+class Assessment(NamedTuple):
+    """What settings deliver, in the user's terms, with the ends of the 90% credible interval."""
+
+    value: Tensor
+    low: Tensor
+    high: Tensor
+
+
+def outcome_draws(criterion: Criterion, nodes: Nodes, count: int) -> list[Tensor]:
+    """Joint draws of each of the goal's outputs at the nodes, `count x ... x k`; zero for other outputs."""
+    draws = [nodes.points.new_zeros(1)] * len(criterion.beliefs)
+    size = nodes.points.shape[-2]
+    normals = normal_draws(count, size * len(draws), 2, nodes.points).view(count, size, -1)
+    for index in criterion.goal.outputs:
+        belief = criterion.beliefs[index]
+        values = criterion.values(belief, nodes.points)
+        factor = cholesky(belief.covariance(values, values), belief.rounding(values))
+        draws[index] = values.mean + matmul(factor, normals[..., index].mT).movedim(-1, 0)
+    return draws
+
+
+def expected_score(criterion: Criterion, X: Tensor, count: int = 64) -> Tensor:
+    """The posterior mean of the score of each setting (`... x d`). The worst of the mean is more hopeful."""
+    nodes = criterion.stencil(X)
+    return criterion.score(outcome_draws(criterion, nodes, count), criterion.noise(nodes.points), nodes).mean(
+        0
+    )
+
+
+@torch.no_grad()
+def assess(criterion: Criterion, X: Tensor, noise_doubt: Variance | None = None) -> Assessment:
+    """For settings `k x batch x d`; the results are `k x batch`.
+
+    `noise_doubt` maps `... x d` to the sd of the logarithm of each output's process variance, `... x m`.
+    """
+    criterion = replace(criterion, softness=0.0, found=None, visible=None, fineness=4)
+    measure = _gaussian if criterion.averaged is not None else _sampled
+    cost = criterion.averaged.cost if criterion.averaged is not None else 512 * criterion.stencil.size
+    utility = in_chunks(lambda X: measure(criterion, X, noise_doubt), X, cost * X[0, ..., 0].numel())
+    value, *ends = criterion.goal.report(utility).unbind(-1)
+    # A posterior with nearly all its mass at one end, as a sure yield has, leaves its mean outside the rest.
+    return Assessment(value, torch.minimum(*ends).minimum(value), torch.maximum(*ends).maximum(value))
+
+
+def _gaussian(criterion: Criterion, X: Tensor, noise_doubt: Variance | None) -> Tensor:
+    belief = criterion.averaged
+    assert belief is not None
+    values = belief.at(X.unsqueeze(-2), averaged=not criterion.scatter.is_zero)
+    mean = criterion.estimate(X).unsqueeze(-1)
+    reach = NormalDist().inv_cdf(1 - _TAIL) * belief.variance(values).sqrt()
+    return torch.cat([mean, mean - reach, mean + reach], dim=-1)
+
+
+def _sampled(criterion: Criterion, X: Tensor, noise_doubt: Variance | None, count: int = 512) -> Tensor:
+    criterion = criterion.sharpened(X[None], keep=8)
+    nodes = criterion.stencil(X)
+    noise = criterion.noise(nodes.points)
+    if noise_doubt is not None:
+        doubt = noise_doubt(X)
+        normals = normal_draws(count, len(noise), 3, X)
+        # Another order keeps these apart from the draws of f, which come from the same sequence.
+        normals = normals[torch.arange(count, device=X.device).mul(197).remainder(count)]
+        factors = (doubt * normals.view(count, *[1] * (X.dim() - 1), -1) - doubt.square() / 2).exp()
+        noise = [variance * factors[..., [i]] for i, variance in enumerate(noise)]
+    scores = criterion.score(outcome_draws(criterion, nodes, count), noise, nodes)
+    if not criterion.risk.is_worst_case and not criterion.is_smooth:
+        # Joint draws afford few nodes. The estimate affords many, and shows what the few miss.
+        scores = scores + replace(criterion, fineness=64).estimate(X) - criterion.estimate(X)
+    ends = scores.quantile(X.new_tensor([_TAIL, 1 - _TAIL]), dim=0)
+    return torch.stack([scores.mean(0), *ends], dim=-1)

@@ -1,0 +1,154 @@
+"""What is wanted of the outcomes at one point, as a utility to maximise.
+
+`f` holds each output's mean over the process noise, and `variance` that noise: lists of tensors that
+broadcast, one for each output of the model.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+
+import torch
+from torch import Tensor
+from torch.special import ndtr, ndtri
+
+Outputs = Sequence[Tensor]
+
+
+def root(variance: Tensor) -> Tensor:
+    """A square root whose slope is finite at zero."""
+    return variance.clamp_min(torch.finfo(variance.dtype).tiny ** 0.5).sqrt()
+
+
+class Goal(ABC):
+    """`outputs` lists the model's outputs that the goal is about."""
+
+    outputs: tuple[int, ...]
+
+    @abstractmethod
+    def utility(self, f: Outputs, variance: Outputs) -> Tensor:
+        """The mean utility over the process noise."""
+
+    @abstractmethod
+    def failed(self, value: float) -> float:
+        """The utility of a point beyond an edge where the outcome is `value`."""
+
+    @abstractmethod
+    def report(self, utility: Tensor) -> Tensor:
+        """A risk of the utility, in the user's terms."""
+
+
+@dataclass(frozen=True)
+class Extremum(Goal):
+    """A large outcome, or with a `sign` of -1 a small one."""
+
+    output: int = 0
+    sign: float = 1.0
+
+    @property
+    def outputs(self) -> tuple[int, ...]:  # type: ignore[override]
+        return (self.output,)
+
+    def utility(self, f: Outputs, variance: Outputs) -> Tensor:
+        return f[self.output] if self.sign > 0 else -f[self.output]
+
+    def failed(self, value: float) -> float:
+        return self.sign * value
+
+    def report(self, utility: Tensor) -> Tensor:
+        return self.sign * utility
+
+
+@dataclass(frozen=True)
+class Target(Goal):
+    """Minus Σ w E(y - t)². A risk other than the expectation is of its root, which `rooted` then takes first."""
+
+    outputs: tuple[int, ...]
+    targets: tuple[float, ...]
+    weights: tuple[float, ...]
+    rooted: bool
+
+    def utility(self, f: Outputs, variance: Outputs) -> Tensor:
+        terms = zip(self.outputs, self.targets, self.weights, strict=True)
+        error = reduce(torch.add, (w * ((f[i] - t).square() + variance[i]) for i, t, w in terms))
+        return -root(error) if self.rooted else -error
+
+    def failed(self, value: float) -> float:
+        error = sum(w * (value - t) ** 2 for t, w in zip(self.targets, self.weights, strict=True))
+        return -math.sqrt(error) if self.rooted else -error
+
+    def report(self, utility: Tensor) -> Tensor:
+        return (-utility).clamp_min(0) if self.rooted else (-utility).clamp_min(0).sqrt()
+
+
+@dataclass(frozen=True)
+class Window:
+    """low ≤ y ≤ high for one output; an end that is None is open. `scale` is the outcome's typical spread."""
+
+    output: int
+    low: float | None
+    high: float | None
+    scale: float
+
+    def gaps(self, y: Tensor) -> list[Tensor]:
+        """How far inside each end `y` is."""
+        return [sign * (y - end) for sign, end in ((1, self.low), (-1, self.high)) if end is not None]
+
+    def margin(self, y: Tensor) -> Tensor:
+        return reduce(torch.minimum, self.gaps(y))
+
+    def share(self, f: Tensor, variance: Tensor) -> Tensor:
+        """The chance that a Gaussian outcome is inside."""
+        sd = root(variance)
+        first, *second = self.gaps(f)
+        return ndtr(first / sd) - ndtr(-second[0] / sd) if second else ndtr(first / sd)
+
+
+@dataclass(frozen=True)
+class Limit(Window):
+    """A window that has to hold with some probability."""
+
+    probability: float
+
+    def slack(self, f: Tensor, variance: Tensor) -> Tensor:
+        """At least zero just where `share` reaches the probability, and in the outcome's units."""
+        sd, gaps = root(variance), self.gaps(f)
+        needed = torch.full_like(sd, self.probability)
+        if len(gaps) == 2:
+            needed = needed + ndtr(-torch.maximum(*gaps) / sd)
+        return self.margin(f) - sd * ndtri(needed.clamp_max(1 - 1e-7))
+
+
+@dataclass(frozen=True)
+class Yield(Goal):
+    """The chance that every outcome is inside its window. Their process noises are independent."""
+
+    windows: tuple[Window, ...]
+
+    @property
+    def outputs(self) -> tuple[int, ...]:  # type: ignore[override]
+        return tuple(window.output for window in self.windows)
+
+    def utility(self, f: Outputs, variance: Outputs) -> Tensor:
+        return reduce(torch.mul, (w.share(f[w.output], variance[w.output]) for w in self.windows))
+
+    def guided(self, f: Outputs, variance: Outputs, spread: Outputs) -> Tensor:
+        """`utility` with a slope everywhere, for a search. `spread` is the variance of f over the scatter.
+
+        A little noise blurs the step at a limit, and a little credit for the margin tilts the plateaus at
+        0% and 100%, so that of two settings with the same yield the safer wins.
+        """
+        blurred = [noise + 0.02 * extra for noise, extra in zip(variance, spread, strict=True)]
+        margins = (
+            w.margin(f[w.output]) / root(variance[w.output] + spread[w.output] + (0.01 * w.scale) ** 2)
+            for w in self.windows
+        )
+        return self.utility(f, blurred) + 3e-4 * reduce(torch.minimum, margins).asinh()
+
+    def failed(self, value: float) -> float:
+        return 0.0
+
+    def report(self, utility: Tensor) -> Tensor:
+        return utility.clamp(0, 1)

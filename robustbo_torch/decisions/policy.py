@@ -1,0 +1,87 @@
+"""The best setting for each environment."""
+
+import warnings
+from collections.abc import Callable, Sequence
+
+from botorch.models.model import Model
+from torch import Tensor
+
+from robustbo_torch.decisions.best import best_setting
+from robustbo_torch.decisions.recommendation import domain_of, extremum_criterion
+from robustbo_torch.models.reading import training_inputs
+from robustbo_torch.numerics import check_finite, tensor_like
+from robustbo_torch.optim.domain import Domain
+from robustbo_torch.perturbations import Perturbation
+from robustbo_torch.risk import Risk
+
+
+def check_columns(environment_columns: Sequence[int], dim: int) -> list[int]:
+    """The columns, counted from the left."""
+    columns = [int(column) % dim for column in environment_columns if -dim <= column < dim]
+    if len(set(columns)) != len(environment_columns):
+        raise ValueError(
+            f"environment_columns must be different columns of the {dim} inputs, but is "
+            f"{list(environment_columns)}."
+        )
+    return columns
+
+
+def in_environments(domain: Domain, columns: Sequence[int], E: Tensor) -> Domain:
+    """One problem for each environment of `E` (`batch x k x e`): the domain's batch becomes `k x batch`."""
+    E = E.expand(*domain.batch_shape, *E.shape[-2:]).movedim(-2, 0)
+    return domain.expand(E.shape[:-1]).within(dict(zip(columns, E.unbind(-1), strict=True)))
+
+
+def is_unseen(E: Tensor, seen: Tensor) -> Tensor:
+    """Which values of `E` (`... x k x e`) lie outside the range of `seen` (`... x n x e`), beyond rounding."""
+    low, high = seen.amin(-2, keepdim=True), seen.amax(-2, keepdim=True)
+    rounding = 1e-6 * (high - low)
+    return (low - rounding > E) | (high + rounding < E)
+
+
+class ContextualPolicy:
+    """Maps environments (`batch x k x e`) to the best full inputs for them (`batch x k x d`), in one search.
+
+    The columns of an environment are in the order of `environment_columns`. The best setting is that of
+    `recommend`, by default with nothing else varying. Warns outside the range of environments seen.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        bounds: Tensor,
+        environment_columns: Sequence[int],
+        maximize: bool = True,
+        *,
+        perturbation: Perturbation | None = None,
+        risk: str = "expectation",
+        level: float = 0.9,
+        inequalities: Sequence[Callable[[Tensor], Tensor]] = (),
+        X_baseline: Tensor | None = None,
+    ) -> None:
+        self._domain = domain_of(model, bounds, inequalities)
+        self.environment_columns = check_columns(environment_columns, self._domain.low.shape[-1])
+        self._runs = training_inputs(model) if X_baseline is None else X_baseline
+        self._criterion = extremum_criterion(
+            model, self._domain.low, perturbation or Perturbation(), maximize, Risk(risk, level)
+        )
+
+    def __call__(self, E: Tensor) -> Tensor:
+        columns = self.environment_columns
+        E = tensor_like(E, self._domain.low)
+        if E.dim() < 2 or E.shape[-1] != len(columns):
+            raise ValueError(
+                f"E must be k x {len(columns)}, a row for each environment, not {tuple(E.shape)}."
+            )
+        check_finite(E=E)
+        if self._runs is not None:
+            unseen = is_unseen(E, self._runs[..., columns]).flatten(0, -2)
+            if unseen.any():
+                warnings.warn(
+                    f"{int(unseen.any(-1).sum())} of the environments lie outside the range seen in columns "
+                    f"{[c for c, out in zip(columns, unseen.any(0), strict=True) if out]}, where the policy "
+                    "extrapolates.",
+                    stacklevel=2,
+                )
+        domain = in_environments(self._domain, columns, E)
+        return best_setting(self._criterion, domain, self._runs).X[0].movedim(0, -2)

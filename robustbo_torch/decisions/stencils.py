@@ -1,0 +1,95 @@
+"""The points around a setting at which its risk is worked out."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from robustbo_torch.cubature import Cubature
+from robustbo_torch.optim.worst_point import worst_coordinates
+from robustbo_torch.perturbations import Scatter
+from robustbo_torch.region import Region
+
+Pointwise = Callable[[Tensor], Tensor]
+
+
+class Nodes(NamedTuple):
+    points: Tensor  # ... x k x d
+    weights: Tensor  # ... x k
+    outside: Tensor | None  # ... x 1: the weight of landing beyond an edge that fails
+
+
+class Spread:
+    """Nodes that stand for the scatter's distribution."""
+
+    def __init__(self, scatter: Scatter, count: int, smooth: bool) -> None:
+        self._cubature = Cubature(scatter, count, smooth)
+        self.size = self._cubature.size
+
+    def __call__(self, X: Tensor) -> Nodes:
+        points, weights = self._cubature(X)
+        if self._cubature.scatter.fail_value is None:
+            return Nodes(points, weights, None)
+        return Nodes(points, weights, (1 - weights.sum(-1, keepdim=True)).clamp_min(0))
+
+
+@dataclass(frozen=True)
+class Cover:
+    """Nodes among which the worst point of a region should be: a fixed pattern, and those found so far.
+
+    `utility` maps points `... x k x d` to `... x k`. `found` holds coordinates, `batch x j x p x d`.
+    """
+
+    region: Region
+    count: int
+    utility: Pointwise
+    found: Tensor | None = None
+
+    @cached_property
+    def _pattern(self) -> Tensor:
+        return self.region.cover(self.count, deviations=self.count)
+
+    @cached_property
+    def _slope_rule(self) -> Tensor | None:
+        """`k x pd`: takes values on the pattern to their least-squares slope. Up to 2-D the pattern is dense."""
+        if self.region.movable.sum() <= 2 or self.region.scatter.deviations is not None:
+            return None
+        flat = self._pattern.flatten(-2)
+        return torch.linalg.pinv(flat - flat.mean(0)).mT
+
+    @property
+    def size(self) -> int:
+        found = 0 if self.found is None else self.found.shape[-3]
+        return len(self._pattern) + found + (self._slope_rule is not None)
+
+    def __call__(self, X: Tensor) -> Nodes:
+        region = self.region
+        parts = [region.place(X, self._pattern)]
+        if self._slope_rule is not None:
+            # No pattern comes near the foot of a slope in many dimensions, so go straight down it.
+            slope = self.utility(parts[0]) @ self._slope_rule
+            length = slope.square().mean(-1, keepdim=True).clamp_min(torch.finfo(X.dtype).tiny ** 0.5).sqrt()
+            parts.append(region.place(X, (-8 * slope / length).unflatten(-1, (1, *region.widths.shape))))
+        if self.found is not None:
+            parts.append(region.place(X, self.found))
+        points = torch.cat(parts, dim=-2)
+        outside = None if region.scatter.fail_value is None else region.fails(X).to(X).unsqueeze(-1)
+        return Nodes(points, points.new_ones(()).expand(points.shape[:-1]), outside)
+
+    def sharpened(self, functions: list[Pointwise], X: Tensor, keep: int) -> Cover:
+        """With up to `keep` distinct local minima of each function around each of `X` (`c x batch x d`)."""
+        if self.region.scatter.is_zero:
+            return self
+        found = [] if self.found is None else [self.found]
+        for function in functions:
+            minima = worst_coordinates(function, self.region, X, starts=max(8, keep))
+            flat = minima.flatten(-2)
+            is_repeat = ((flat.unsqueeze(-2) - flat.unsqueeze(-3)).abs().amax(-1) < 0.02).tril(-1).any(-1)
+            order = is_repeat.long().argsort(dim=-1, stable=True)[..., :keep]
+            found.append(minima.take_along_dim(order[..., None, None], dim=-3).movedim(0, -4).flatten(-4, -3))
+        return replace(self, found=torch.cat(found, dim=-3))
