@@ -163,6 +163,9 @@ class Cubature:
                 # Each coordinate of a ball ranges over what the earlier ones leave of the radius.
                 left = (1 - z.square()).clamp_min(0).sqrt().cumprod(-1)
                 z = torch.cat([z[:, :1], z[:, 1:] * left[:, :-1]], dim=-1)
+                if smooth and scatter.deviations is None and np.ptp(weights) == 0 and count >= 4 * len(part):
+                    covariance = np.eye(len(part)) / (len(part) + 2)
+                    z = tensor_like(_with_covariance(z.double().cpu().numpy(), covariance), z)
             self.offsets[:, width > 0] += z * width[width > 0]
         # Squeezing a sum makes the weights uneven, and the more so the more inputs have one.
         self._is_folded = not factors or int((scatter.parts_per_input > 1).sum()) > 3

@@ -90,6 +90,13 @@ class Region:
             if movable.any():
                 points = (_cover_ball if kind == "ball" else _cover_cube)(int(movable.sum()), count, seed)
                 cover[:, part, movable] = tensor_like(points, cover)
+        if self.movable.any(-1).sum() > 1:
+            # A sum reaches its surface only where its parts pull the same way.
+            columns = self.movable.any(0)
+            cover[..., columns] = tensor_like(_cover_cube(int(columns.sum()), count, seed), cover)[:, None]
+            cover = cover * self.movable
+            first_ball = self._kinds.index("ball")
+            cover[:, first_ball:] = _into_ball(cover[:, first_ball:], None)
         if measured is not None:
             cover = cover.repeat(len(measured), 1, 1)
             cover[:, 0] = measured.repeat_interleave(count, dim=0)
@@ -178,13 +185,12 @@ def _into_ball(row: Tensor, room: list[Tensor] | None) -> Tensor:
     if room is None:
         return row * shrink
     # The answer is clamp(t·row). A clamped coordinate leaves more radius to the rest, so t grows towards it.
-    for _ in range(2):
+    free = torch.ones_like(row, dtype=torch.bool)
+    for _ in range(row.shape[-1]):
         point = (row * shrink).clamp(*room)
-        free = point == row * shrink
-        left = 1 - (point.square() * ~free).sum(-1, keepdim=True)
-        shrink = (
-            (left.clamp_min(1e-12) / (squares * free).sum(-1, keepdim=True).clamp_min(1e-12))
-            .sqrt()
-            .clamp_max(1)
-        )
+        was_free, free = free, point == row * shrink
+        if (free == was_free).all():
+            break
+        left = (1 - (point.square() * ~free).sum(-1, keepdim=True)).clamp_min(1e-12)
+        shrink = (left / (squares * free).sum(-1, keepdim=True).clamp_min(1e-12)).sqrt().clamp_max(1)
     return (row * shrink).clamp(*room)

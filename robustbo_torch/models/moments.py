@@ -64,7 +64,7 @@ def _transformed(posterior: TransformedPosterior) -> tuple[Tensor, Tensor]:
     rho = (flat / sd.unsqueeze(-1) / sd.unsqueeze(-2)).clamp(-1, 1)
     nodes, weights = roots_hermitenorm(32)
     z = tensor_like(nodes, mean).view(-1, *[1] * mean.dim())
-    values = posterior.sample_transform((mean + z * sd.view_as(mean)).mT).mT.flatten(-2).movedim(0, -1)
+    values = posterior._sample_transform((mean + z * sd.view_as(mean)).mT).mT.flatten(-2).movedim(0, -1)
     coefficients = [
         values
         @ tensor_like(

@@ -6,20 +6,32 @@ feasible starts. So BoTorch is given a problem with nothing fixed: the free colu
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import torch
-from botorch.acquisition import AcquisitionFunction, OneShotAcquisitionFunction
+from botorch.acquisition import (
+    AcquisitionFunction,
+    OneShotAcquisitionFunction,
+    qKnowledgeGradient,
+    qLogNoisyExpectedImprovement,
+)
+from botorch.exceptions.errors import CandidateGenerationError
 from botorch.optim import optimize_acqf
 from torch import Tensor
 
 from robustbo_torch.numerics import check_bounds, in_chunks
 from robustbo_torch.optim.domain import Constraint, Domain, NoFeasibleSetting
 from robustbo_torch.optim.feasibility import Feasibility
+from robustbo_torch.optim.one_shot import with_fantasy_optima
 from robustbo_torch.optim.search import rank, spread_best
 
 LinearConstraint = tuple[Tensor, Tensor, float]
 NonlinearConstraint = tuple[Callable[[Tensor], Tensor], bool]
+
+# SLSQP takes one start at a time and differentiates each constraint by itself, so it only polishes.
+_POLISHED_STARTS, _MOST_POLISHED_CONSTRAINTS = 2, 16
 
 
 def optimize_in_context(
@@ -30,17 +42,40 @@ def optimize_in_context(
     num_restarts: int = 10,
     raw_samples: int = 512,
     **kwargs: Any,
-) -> tuple[Tensor, Tensor]:
+) -> tuple[Tensor, Any]:
     """Maximises any acquisition function over the columns that are not in `context` (`{column: value}`).
 
     Takes the keywords of `optimize_acqf`, and returns the candidates (`q x d`) and their value as it does.
     Constraints see all d columns, in order and in the user's units, and need no feasible starts. Pending
     points keep their own context. Raises a `ValueError` when there is no feasible setting.
     """
-    context = {**(kwargs.pop("fixed_features", None) or {}), **context}
-    if not kwargs.pop("sequential", False) or q == 1:
-        return _optimize_jointly(acq_function, bounds, context, q, num_restarts, raw_samples, **kwargs)
+    fixed = {**(kwargs.pop("fixed_features", None) or {}), **context}
+    context = {column: float(value) for column, value in fixed.items()}
+    with_values = kwargs.pop("return_acq_values", True)
+    optimize = _optimize_in_turn if kwargs.pop("sequential", False) and q > 1 else _optimize_jointly
+    X, values = optimize(acq_function, bounds, context, q, num_restarts, raw_samples, **kwargs)
+    return X, values if with_values else None
+
+
+def _optimize_in_turn(
+    acq_function: AcquisitionFunction,
+    bounds: Tensor,
+    context: Mapping[int, float],
+    q: int,
+    num_restarts: int,
+    raw_samples: int,
+    **kwargs: Any,
+) -> tuple[Tensor, Tensor]:
+    linear = [*(kwargs.get("inequality_constraints") or ()), *(kwargs.get("equality_constraints") or ())]
+    nonlinear = kwargs.get("nonlinear_inequality_constraints") or ()
+    if any(c[0].dim() > 1 for c in linear) or any(not callable(c) and not c[1] for c in nonlinear):
+        raise ValueError("A constraint that spans several points needs sequential=False.")
+    if not kwargs.get("return_best_only", True):
+        raise ValueError("return_best_only=False needs sequential=False.")
     pending = getattr(acq_function, "X_pending", None)
+    if isinstance(acq_function, qLogNoisyExpectedImprovement) and acq_function.incremental:
+        # This one keeps its pending runs at the end of its baseline.
+        pending = acq_function.X_baseline[..., acq_function._X_baseline.shape[-2] :, :]
     chosen: list[Tensor] = []
     values = []
     try:
@@ -88,31 +123,39 @@ def _optimize_jointly(
         + [_nonlinear(c, shape, q) for c in nonlinear_inequality_constraints or ()],
         [_linear(c, shape, q) for c in equality_constraints or ()],
     )
+    seed = options.pop("seed", 0)
     if batch_initial_conditions is None:
-        X = domain.sample(raw_samples, options.pop("seed", 0))
+        X = domain.sample(raw_samples, seed)
     else:
         X = domain.snap(batch_initial_conditions.reshape(-1, math.prod(shape)))
-    feasibility = Feasibility(domain, X)
+    feasibility, X = _feasible_starts(domain, X, 8 * num_restarts)
+    if isinstance(acq_function, qKnowledgeGradient) and batch_initial_conditions is None:
+        X = with_fantasy_optima(acq_function, box, X[: 16 * num_restarts].unflatten(-1, shape)).flatten(-2)
 
-    def feasible(X: Tensor) -> tuple[Tensor, Tensor]:
-        X = feasibility.restore(X)
-        X = X[feasibility.violation(X) == 0]
-        if len(X) == 0:
-            return X, X[:, 0]
-        with torch.no_grad():
-            return X, in_chunks(lambda X: acq_function(X.unflatten(-1, shape)), X, 2**12)
+    def value(X: Tensor) -> Tensor:
+        return acq_function(X.unflatten(-1, shape))
 
-    violation = feasibility.violation(X)
-    # Constraints may have to be called point by point, so restore no more points than it takes.
-    X_kept, values = feasible(rank(X, -violation, max(int((violation == 0).sum()), 8 * num_restarts))[0])
-    if len(X_kept) == 0:
-        X_kept, values = feasible(X)
-    if len(X_kept) == 0:
-        raise NoFeasibleSetting
-    X, values = feasible(spread_best(domain, X_kept, values, num_restarts))
-    if domain.free.any():
-        ends = _UnitProblem(acq_function, feasibility, shape, values).solve(X, options, **kwargs)
-        X, values = (torch.cat(pair) for pair in zip(feasible(ends), (X, values), strict=True))
+    @torch.no_grad()
+    def scores(X: Tensor) -> Tensor:
+        return in_chunks(value, X, 2**12).nan_to_num(torch.finfo(X.dtype).min)
+
+    def improved(starts: Tensor, ends: Tensor) -> Tensor:
+        ends = feasibility.restore(ends)
+        better = (feasibility.violation(ends) == 0) & (scores(ends) >= scores(starts))
+        return ends.where(better.unsqueeze(-1), starts)
+
+    values = scores(X)
+    problem = _UnitProblem(acq_function, feasibility, shape, values)
+    X = spread_best(domain, X, values, num_restarts)
+    if domain.free.any() and not domain.is_constrained:
+        X = improved(X, problem.solve(X, options, **kwargs))
+    elif domain.free.any():
+        X = improved(X, feasibility.climb(value, X, domain.free, options.get("maxiter", 100)))
+        if len(feasibility.is_equality) <= _MOST_POLISHED_CONSTRAINTS:
+            X = rank(X, scores(X), len(X))[0]
+            best = X[:_POLISHED_STARTS]
+            X = torch.cat([improved(best, problem.solve(best, options, **kwargs)), X[_POLISHED_STARTS:]])
+    values = scores(X)
     X, values = rank(X, values, 1 if return_best_only else num_restarts)
     X = X.unflatten(-1, shape)
     if is_one_shot:
@@ -122,6 +165,28 @@ def _optimize_jointly(
         with torch.no_grad():
             values = values if is_one_shot else acq_function(X)
     return (X[0], values[0]) if return_best_only else (X, values)
+
+
+def _feasible_starts(domain: Domain, X: Tensor, count: int) -> tuple[Feasibility, Tensor]:
+    """Those of the points `X` that are feasible, and more moved there if that is fewer than `count`."""
+
+    def restored(feasibility: Feasibility, X: Tensor) -> Tensor:
+        X = feasibility.restore(X)
+        return X[feasibility.violation(X) == 0]
+
+    feasibility = Feasibility(domain, X)
+    violation = feasibility.violation(X)
+    # Constraints may have to be called point by point, so restore no more points than it takes.
+    starts = restored(feasibility, rank(X, -violation, max(int((violation == 0).sum()), count))[0])
+    starts = starts if len(starts) else restored(feasibility, X)
+    if len(starts) == 0:
+        raise NoFeasibleSetting
+    if violation.all():
+        # The slopes of a tiny feasible set show only from close by.
+        closer = Feasibility(domain, starts)
+        if len(refined := restored(closer, starts)):
+            return closer, refined
+    return feasibility, starts
 
 
 def _linear(constraint: LinearConstraint, shape: tuple[int, int], q: int) -> Constraint:
@@ -173,8 +238,11 @@ class _UnitProblem(AcquisitionFunction):
         self.acq_function, self.feasibility, self.shape = acq_function, feasibility, shape
         self.domain = feasibility.domain
         self.best = values.max()
-        spread = torch.maximum(self.best - values.median(), 1e-3 * self.best.abs())
-        self.scale = 1.0 if getattr(acq_function, "_log", False) or spread == 0 else spread
+        spread = (self.best - values.median()).clamp_min(
+            1e4 * torch.finfo(values.dtype).eps * self.best.abs()
+        )
+        is_usable = 0 < spread < torch.finfo(values.dtype).max / 2
+        self.scale = spread if is_usable and not getattr(acq_function, "_log", False) else 1.0
 
     def settings(self, free: Tensor) -> Tensor:
         U = free.new_zeros(*free.shape[:-1], len(self.domain.low))
@@ -189,22 +257,32 @@ class _UnitProblem(AcquisitionFunction):
     def solve(self, X: Tensor, options: dict[str, Any], **kwargs: Any) -> Tensor:
         starts = self.domain.to_unit(X)[:, self.domain.free]
         slack, jacobian = self.feasibility.linearise(self.domain.to_unit(X[:1]))
-        inequalities, equalities = [], []
+        inequalities, equalities, rows = [], [], starts[:0]
+        rounding = 2 * self.feasibility.tolerance
+
+        def holds(i: int, free: Tensor) -> Tensor:
+            return self.feasibility.slack(self.settings(free))[..., i] + rounding
+
         for i, row in enumerate(jacobian[0][:, self.domain.free]):
             if not self.feasibility.is_equality[i]:
-                inequalities.append((lambda u, i=i: self.feasibility.slack(self.settings(u))[..., i], True))
-            elif row.any():
+                inequalities.append((partial(holds, i), True))
+            # Fixing columns can make an equality repeat the others, which SLSQP cannot take.
+            elif torch.linalg.matrix_rank(torch.cat([rows, row[None]]), atol=rounding) > len(rows):
+                rows = torch.cat([rows, row[None]])
                 equalities.append((row.nonzero()[:, 0], row[row != 0], float(row @ starts[0] - slack[0, i])))
-        ends, _ = optimize_acqf(
-            self,
-            torch.stack([torch.zeros_like(starts[0]), torch.ones_like(starts[0])]),
-            q=1,
-            num_restarts=len(starts),
-            batch_initial_conditions=starts.unsqueeze(-2),
-            nonlinear_inequality_constraints=inequalities or None,
-            equality_constraints=equalities or None,
-            options={**options, "batch_limit": 1} if self.domain.is_constrained else options,
-            return_best_only=False,
-            **{"retry_on_optimization_warning": False, **kwargs},
-        )
-        return self.settings(ends.squeeze(-2))
+        # BoTorch makes some of its tensors on the default device.
+        with torch.device(X.device), suppress(CandidateGenerationError):
+            ends, _ = optimize_acqf(
+                self,
+                torch.stack([torch.zeros_like(starts[0]), torch.ones_like(starts[0])]),
+                q=1,
+                num_restarts=len(starts),
+                batch_initial_conditions=starts.unsqueeze(-2),
+                nonlinear_inequality_constraints=inequalities or None,
+                equality_constraints=equalities or None,
+                options={**options, "batch_limit": 1} if self.domain.is_constrained else options,
+                return_best_only=False,
+                **{"retry_on_optimization_warning": False, **kwargs},
+            )
+            return self.settings(ends.squeeze(-2))
+        return X

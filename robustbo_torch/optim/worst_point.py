@@ -32,7 +32,8 @@ def worst_coordinates(
             return point
         if starts > 1 and region.scatter.deviations is None:
             point = torch.cat([point[..., :-1, :, :], _worst_of_each_axis(at, region, X)], dim=-3)
-        return _descend(at, region, X, point, iterations)
+        # Parts that can stand in for each other make a flat valley, which is slow to descend.
+        return _descend(at, region, X, point, iterations * int(region.movable.any(-1).sum()) ** 2)
 
 
 def worst_point(
