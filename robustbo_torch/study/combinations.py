@@ -54,7 +54,7 @@ def conflicts(spec: "Spec") -> Iterator[str]:
     goals = {name: outcome.goal for name, outcome in spec.outcomes.items() if outcome.goal != "limit"}
     kinds = set(goals.values())
     if not goals:
-        yield 'outcomes has only limits. Give one outcome the goal "maximize", "minimize", "target" or "yield".'
+        yield 'outcomes has only limits. Give one the goal "maximize", "minimize", "target" or "yield".'
     if len(goals) > 1 and kinds not in ({"target"}, {"yield"}):
         yield (
             f"the outcomes {listed(goals)} compete. A study has one outcome to maximize or minimize, or "

@@ -75,7 +75,7 @@ class Constraint:
     _steps: tuple[float | str | _Operation, ...] = field(repr=False)
 
     def slack(self, values: Mapping[str, T]) -> T:
-        """At least 0 where an inequality holds, and 0 where an equality does; for floats, arrays or tensors."""
+        """At least 0 where an inequality holds, and 0 where an equality does; for floats or tensors."""
         stack: list[Any] = []
         for step in self._steps:
             if isinstance(step, _Operation):

@@ -33,6 +33,8 @@ MAX_COUNTS = {"inputs": 200, "environment": 50, "outcomes": 50, "constraints": 2
 
 # The two columns that a study keeps for itself.
 RUN, STATUS = "run", "status"
+# The column of parsed runs that says "done", "pending" or "failed". It is never written to a table.
+STATE = "__state__"
 
 
 class Spec(Section):
@@ -139,7 +141,7 @@ def load_spec(source: str | PathLike[str] | Mapping[str, Any] | Spec) -> Spec:
     try:
         return Spec.model_validate(data)
     except ValidationError as error:
-        raise StudyError("\n".join(f"{where}: {_explain(e)}" for e in error.errors()[:10])) from None
+        raise StudyError("\n".join(f"{where}: {explain(e)}" for e in error.errors()[:10])) from None
 
 
 def _read_toml(path: Path) -> dict[str, Any]:
@@ -175,7 +177,7 @@ _REMEDIES = {
 }
 
 
-def _explain(error: Any) -> str:
+def explain(error: Any) -> str:
     """One of pydantic's errors, in the spec's own terms."""
     key = printable(".".join(map(str, error["loc"])))
     context = error.get("ctx", {})

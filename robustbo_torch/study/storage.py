@@ -2,8 +2,11 @@
 
 import os
 import stat
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
+
+from filelock import FileLock, Timeout
 
 from robustbo_torch.study.errors import StudyError, printable
 
@@ -39,6 +42,29 @@ def unwritable(path: Path | str, error: OSError) -> StudyError:
         f"{printable(path)}: cannot be written ({error.strerror or error}), and is unchanged. Check that its "
         "folder exists and is writable, that the disk has room, and that no other program has it open."
     )
+
+
+@contextmanager
+def locked(path: Path | None, suffix: str, timeout: float = 600) -> Iterator[None]:
+    """Hold one of a file's locks against other threads and processes; nothing if there is no file."""
+    if path is None:
+        yield
+        return
+    try:
+        # filelock would make a mistyped folder.
+        os.stat(beside(path, suffix).parent)
+        lock = FileLock(beside(path, suffix), timeout=timeout)
+        lock.acquire(poll_interval=0.01)
+    except Timeout:
+        raise StudyError(
+            f"{printable(path)}: another process has held its lock for {timeout:g} s. End that process."
+        ) from None
+    except OSError as error:
+        raise unwritable(path, error) from None
+    try:
+        yield
+    finally:
+        lock.release()
 
 
 def replace(path: Path, old: bytes | None, new: bytes) -> bool:

@@ -147,6 +147,12 @@ class Variable(Section):
         """Whether every allowed value is a whole number."""
         return bool(self.values) and not self.labels and all(v.is_integer() for v in self.values or ())
 
+    def plain(self, value: Any) -> float | int | str:
+        """A value as a user's function receives it: a label, an int if all values are whole, or a float."""
+        if self.labels:
+            return str(value)
+        return int(value) if self.is_whole and float(value).is_integer() else float(value)
+
     @model_validator(mode="after")
     def _has_a_domain(self) -> Self:
         if (self.range is None) == (self.values is None):

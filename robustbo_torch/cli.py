@@ -1,0 +1,268 @@
+"""The `robustbo` command: arguments and printing only.
+
+Imports are inside the commands, so that help and mistakes are answered without loading torch.
+"""
+
+import json
+import math
+import os
+import signal
+import sys
+from collections.abc import Callable
+from contextlib import ExitStack, redirect_stdout
+from dataclasses import asdict
+from functools import reduce
+from importlib import import_module
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from robustbo_torch.study.errors import StudyError, printable, quoted
+
+if TYPE_CHECKING:
+    from robustbo_torch.study.study import Study
+
+
+class _Commands(click.Group):
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except StudyError as error:
+            click.echo(error, err=True)
+            ctx.exit(2)
+        except KeyboardInterrupt:
+            click.echo("\nInterrupted. The table has every result that arrived; a rerun resumes.", err=True)
+            ctx.exit(130)
+
+
+def _pairs(ctx: click.Context, parameter: click.Parameter, given: tuple[str, ...]) -> dict[str, str] | None:
+    pairs: dict[str, str] = {}
+    for pair in given:
+        name, equals, value = (part.strip() for part in pair.partition("="))
+        if not (name and equals):
+            raise StudyError(f"--env is {quoted(pair)}. Write --env NAME=VALUE, once for each variable.")
+        if name in pairs:
+            raise StudyError(f"--env gives {quoted(name)} twice. Remove one.")
+        pairs[name] = value
+    return pairs or None
+
+
+_PATH = click.Path(path_type=Path, readable=False)
+_env = click.option(
+    "--env", multiple=True, metavar="NAME=VALUE", callback=_pairs, help="A measured variable."
+)
+_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+
+
+def _on_a_study(command: Callable[..., None]) -> Callable[..., None]:
+    command = click.option("--seed", type=click.IntRange(0), default=0, help="The random seed.")(command)
+    return click.argument("spec", type=_PATH)(click.argument("runs", type=_PATH)(command))
+
+
+def _open(spec: Path, runs: Path, seed: int) -> "Study":
+    from robustbo_torch.study.spec import load_spec
+
+    if spec.suffix.lower() in (".csv", ".tsv", ".xlsx"):
+        raise StudyError(
+            f"{printable(spec)}: is a table, not a spec. Give the spec first, and then the runs."
+        )
+    loaded = load_spec(spec)
+    from robustbo_torch.study.study import Study
+
+    return Study(loaded, runs, seed)
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no NaN or infinity, so they become null."""
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _refuse_overwriting(output: Path | None, *sources: Path | None) -> None:
+    for source in sources:
+        if output and source and output.exists() and source.exists() and output.samefile(source):
+            raise StudyError(f"{printable(output)}: is one of the study's own files. Choose another for -o.")
+
+
+def _write(output: Path, content: bytes) -> None:
+    from robustbo_torch.study.storage import unwritable
+
+    try:
+        output.write_bytes(content)
+    except OSError as error:
+        raise unwritable(output, error) from None
+    click.echo(f"Wrote {printable(output)}.", err=True)
+
+
+def _load_function(option: str, name: str) -> Callable[..., Any]:
+    module, _, attribute = name.rpartition(":")
+    if not (module and attribute):
+        raise StudyError(f"{option} is {quoted(name)}. Write MODULE:FUNCTION, such as simulator:evaluate.")
+    path = Path(module) if module.endswith(".py") else None
+    sys.path.insert(0, os.path.abspath(path.parent if path else "."))
+    try:
+        function: Any = reduce(getattr, attribute.split("."), import_module(path.stem if path else module))
+    except (Exception, SystemExit) as error:
+        raise StudyError(
+            f"{option} {printable(name)}: cannot be loaded ({type(error).__name__}: {printable(error)}). "
+            "Check both names, and that the module lies in the working directory and imports cleanly."
+        ) from None
+    if not callable(function):
+        raise StudyError(f"{option} {printable(name)}: is not a function. Name one.")
+    return function
+
+
+def _print_recommendation(study: "Study", env: dict[str, str] | None, as_json: bool) -> None:
+    from robustbo_torch.study.summary import recommendation_text
+
+    found = study.recommend(env)
+    if as_json:
+        click.echo(json.dumps(_finite(asdict(found)), indent=2))
+    else:
+        click.echo(recommendation_text(study.spec, found, env or {}))
+    for warning in found.warnings:
+        click.echo(f"Warning: {printable(warning)}", err=True)
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="robustbo_torch")
+def main() -> None:
+    """Find settings that keep working when things vary.
+
+    A study is two files: SPEC, in TOML, and RUNS, a table in CSV, tab-separated text or xlsx.
+    """
+
+
+@main.command()
+@click.argument("runs", type=_PATH)
+@click.option("-o", "--output", type=_PATH, help="A new file for the spec, instead of standard output.")
+@click.option("--decimal", type=click.Choice([".", ","]), help="The table's decimal mark.")
+@click.option("--encoding", help="The table's encoding, such as cp1251.")
+@click.option("--sheet", help="The workbook's sheet.")
+def init(runs: Path, output: Path | None, **options: str | None) -> None:
+    """Draft a commented spec from a table."""
+    from robustbo_torch.study.draft import draft_spec
+
+    if output and output.exists():
+        raise StudyError(f"{printable(output)}: exists already. Choose another name, or delete it first.")
+    # TOML is UTF-8, whatever the terminal's encoding.
+    content = draft_spec(runs, options).encode()
+    if output:
+        _write(output, content)
+    else:
+        click.echo(content, nl=False)
+
+
+@main.command()
+@_on_a_study
+@click.option("-n", "count", type=click.IntRange(1), default=1, metavar="K", help="How many settings.")
+@_env
+@click.option("--append", is_flag=True, help="Add them to the table as pending runs.")
+@_json
+def suggest(spec: Path, runs: Path, seed: int, count: int, env: Any, append: bool, as_json: bool) -> None:
+    """Print the settings to try next."""
+    from robustbo_torch.study.summary import settings_text
+
+    study = _open(spec, runs, seed)
+    if not runs.exists():
+        click.echo(f"{printable(runs)} does not exist yet, so the study starts from no runs.", err=True)
+    asked = study.ask(count, env) if append else []
+    settings, numbers = asked or study.suggest(count, env), [setting.run for setting in asked]
+    click.echo(json.dumps(settings, indent=2) if as_json else settings_text(study.spec, settings, numbers))
+    if numbers:
+        added = f"runs {numbers[0]} to {numbers[-1]}" if len(numbers) > 1 else f"run {numbers[0]}"
+        click.echo(f'Added {added} to {printable(runs)}. Fill in each outcome, or write "failed".', err=True)
+
+
+@main.command()
+@_on_a_study
+@_env
+@_json
+def recommend(spec: Path, runs: Path, seed: int, env: Any, as_json: bool) -> None:
+    """Print the best setting, beside the one that ignores variation."""
+    _print_recommendation(_open(spec, runs, seed), env, as_json)
+
+
+@main.command()
+@_on_a_study
+@click.option("-o", "--output", type=_PATH, help="A .csv, .tsv or .xlsx file, instead of standard output.")
+@click.option("--points", type=click.IntRange(1), default=9, metavar="K", help="Values of each variable.")
+def policy(spec: Path, runs: Path, seed: int, output: Path | None, points: int) -> None:
+    """Print a look-up table of the best setting for each environment."""
+    study = _open(spec, runs, seed)
+    from robustbo_torch.study.formats import frame_content
+
+    _refuse_overwriting(output, spec, runs, study.spec.pool)
+    content = frame_content(output or Path("policy.csv"), study.policy(points=points))
+    if output:
+        _write(output, content)
+    else:
+        click.echo(content, nl=False)
+
+
+@main.command()
+@_on_a_study
+@click.option(
+    "-o", "--output", type=_PATH, default="report.html", show_default=True, help="The page to write."
+)
+@_env
+def report(spec: Path, runs: Path, seed: int, output: Path, env: Any) -> None:
+    """Write a self-contained HTML report."""
+    study = _open(spec, runs, seed)
+    _refuse_overwriting(output, spec, runs, study.spec.pool)
+    study.report(output, env)
+    click.echo(f"Wrote {printable(output)}.", err=True)
+
+
+@main.command()
+@_on_a_study
+@click.option(
+    "--objective", required=True, metavar="MODULE:FUNCTION", help="From a dict to a dict of outcomes."
+)
+@click.option(
+    "--budget", required=True, type=click.IntRange(0), metavar="N", help="Runs, with those in the table."
+)
+@click.option(
+    "--workers", type=click.IntRange(1), metavar="K", help="Runs in flight: 1, or the cluster's threads."
+)
+@click.option("--scheduler", metavar="ADDRESS", help="A Dask scheduler's address, or its .json file.")
+@click.option("--timeout", type=float, metavar="SECONDS", help="The time after which a run fails.")
+@click.option("--measure", metavar="MODULE:FUNCTION", help="Returns the environment, before each run.")
+@_env
+def run(
+    spec: Path,
+    runs: Path,
+    seed: int,
+    objective: str,
+    budget: int,
+    workers: int | None,
+    scheduler: str | None,
+    timeout: float | None,
+    measure: str | None,
+    env: Any,
+) -> None:
+    """Evaluate a Python function until the table holds the budget."""
+    study = _open(spec, runs, seed)
+    from robustbo_torch.study.backends import dask_executor
+
+    if measure and env:
+        raise StudyError("--measure and --env both give the environment. Remove one.")
+    with ExitStack() as stack:
+        stack.enter_context(redirect_stdout(sys.stderr))
+        # A batch system ends a job with SIGTERM, which deserves as clean a stop as Ctrl-C.
+        stack.callback(
+            signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, signal.default_int_handler)
+        )
+        function = _load_function("--objective", objective)
+        environment = _load_function("--measure", measure) if measure else env
+        executor, threads = stack.enter_context(dask_executor(scheduler)) if scheduler else (None, 1)
+        workers = workers or max(threads, 1)
+        study.run(
+            function, budget, environment, executor, workers, timeout=timeout, isolate=timeout is not None
+        )
+    if budget and not measure and (env or not study.spec.environment):
+        _print_recommendation(study, env, as_json=False)

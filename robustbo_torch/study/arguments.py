@@ -1,0 +1,125 @@
+"""Checking the settings, environments and rows that a caller passes to a study."""
+
+import math
+from collections.abc import Iterable, Mapping
+from numbers import Integral
+from typing import Any
+
+from pandas import DataFrame, Series
+
+from robustbo_torch.study.cells import FAILED, LARGEST, find_label, word_in
+from robustbo_torch.study.errors import StudyError, did_you_mean, listed, quoted
+from robustbo_torch.study.evaluation import as_float
+from robustbo_torch.study.formats import frame_grid
+from robustbo_torch.study.layout import match_columns
+from robustbo_torch.study.records import Records
+from robustbo_torch.study.spec import RUN, STATUS, Spec
+from robustbo_torch.study.variables import Variable
+
+
+def whole_number(argument: str, value: Any, least: int) -> int:
+    """The argument as an int."""
+    is_whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
+    if isinstance(value, bool) or not is_whole or value < least:
+        raise StudyError(f"{argument} is {quoted(value)}. Give a whole number, {least} or more.")
+    return int(value)
+
+
+def _by_name(
+    spec: Spec, argument: str, given: Any, names: Iterable[str], ignored: Iterable[str] = ()
+) -> dict:
+    """A dict whose keys are names or headers, by name."""
+    if not isinstance(given, Mapping | Series):
+        raise StudyError(f"{argument} is a {type(given).__name__}. Pass a dict of names and values.")
+    names = list(names)
+    meanings = {spec.headers[name]: name for name in names} | {name: name for name in names}
+    values = {}
+    for key, value in given.items():
+        if key in meanings:
+            if meanings[key] in values:
+                raise StudyError(f"{argument} gives {quoted(meanings[key])} twice. Remove one.")
+            values[meanings[key]] = value
+        elif key not in ignored:
+            remedy = did_you_mean(key, names) if names else f"The spec has no {argument}; leave it out."
+            raise StudyError(f"{argument} has an unknown name {quoted(key)}. {remedy}")
+    return values
+
+
+def _value(argument: str, name: str, variable: Variable, given: Any) -> float | int | str:
+    start = f"{argument}: {name} is {quoted(given)}"
+    if variable.labels:
+        if label := find_label(given, variable.labels):
+            return label
+        raise StudyError(f"{start}, which is not one of its values. {did_you_mean(given, variable.labels)}")
+    number = as_float(given)
+    if number is None or not abs(number) < LARGEST:
+        raise StudyError(f"{start}, which is not a finite number. Give one, with a point for decimals.")
+    if variable.log and number <= 0:
+        raise StudyError(f"{start}, but it has log = true. Give a number above zero.")
+    return variable.plain(number)
+
+
+def checked_environment(spec: Spec, given: Any) -> dict[str, Any]:
+    """A value for each environment variable. It may lie outside its range, since it is measured."""
+    values = _by_name(spec, "environment", {} if given is None else given, spec.environment)
+    if missing := [name for name in spec.environment if name not in values]:
+        raise StudyError(
+            f"the environment lacks {listed(missing)}. Give the measured value: --env {missing[0]}=VALUE on "
+            f"the command line, or environment={{{quoted(missing[0])}: value}} in Python."
+        )
+    return {name: _value("environment", name, v, values[name]) for name, v in spec.environment.items()}
+
+
+def checked_setting(spec: Spec, given: Any) -> dict[str, Any]:
+    """A value for each input and environment variable."""
+    values = _by_name(spec, "inputs", given, spec.variables, ignored=(RUN, STATUS))
+    if missing := [name for name in spec.variables if name not in values]:
+        raise StudyError(
+            f"inputs lacks {listed(missing)}. Give every input and environment variable of the run."
+        )
+    return {name: _value("inputs", name, variable, values[name]) for name, variable in spec.variables.items()}
+
+
+def checked_outcomes(spec: Spec, given: Any) -> tuple[dict[str, Any], str]:
+    """The cell of each outcome, and the run's status. NaN fails, and None was not measured."""
+    values = _by_name(spec, "outcomes", given, spec.outcomes)
+    if missing := [name for name in spec.outcomes if name not in values]:
+        raise StudyError(f"outcomes lacks {listed(missing)}. Give every outcome, or NaN if the run failed.")
+    if all(value is None for value in values.values()):
+        return dict.fromkeys(values, FAILED), f"{FAILED}: no outcome has a value"
+    cells: dict[str, Any] = {}
+    reasons = []
+    for name, value in values.items():
+        number = math.nan if isinstance(value, str) and word_in(value) == FAILED else as_float(value)
+        if number is None and value is not None:
+            raise StudyError(f"outcomes: {name} is {quoted(value)}. Give a number, or NaN if the run failed.")
+        cells[name] = number
+        if number is not None and not abs(number) < LARGEST:
+            cells[name] = FAILED
+            reasons.append(f"{name} is {'NaN' if math.isnan(number) else number}")
+    return cells, f"{FAILED}: {', '.join(reasons)}" if reasons else ""
+
+
+def checked_rows(spec: Spec, argument: str, given: Any, names: Iterable[str]) -> DataFrame:
+    """The named columns of a DataFrame, a list of dicts, a dict of lists or one dict, with the same index."""
+    is_one = isinstance(given, Series) or (
+        isinstance(given, Mapping)
+        and all(isinstance(v, str) or as_float(v) is not None for v in given.values())
+    )
+    try:
+        frame = DataFrame([dict(given)] if is_one else given)
+    except (ValueError, TypeError):
+        raise StudyError(
+            f"{argument} is not a table. Pass a DataFrame, a list of dicts or one dict."
+        ) from None
+    grid = frame_grid(argument, frame)
+    headers = {name: spec.headers[name] for name in names}
+    found = match_columns(grid.rows[0], headers)
+    present = match_columns(grid.rows[0], {name: name for name in headers})
+    headers = {name: name if name in present and name not in found else headers[name] for name in headers}
+    records = Records(grid, spec, headers)
+    if skipped := set(range(1, len(frame) + 1)) - set(records.rows):
+        raise StudyError(
+            f"{argument}, row {min(skipped) + 1}: has no value for {listed(headers)}. Fill it in."
+        )
+    return records.data.set_axis(frame.index)

@@ -1,0 +1,165 @@
+"""One call of a user's objective, wherever it runs. Workers import this, so it must stay light."""
+
+import os
+import pickle
+import signal
+import sys
+import threading
+import time
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+from robustbo_torch.study.errors import StudyError, listed, quoted
+
+Objective = Callable[[dict[str, Any]], Any]
+
+
+class Setting(dict[str, Any]):
+    """The inputs and environment of a run that was asked for. `run` is its number in the table."""
+
+    def __init__(self, values: Mapping[str, Any], run: int | None) -> None:
+        super().__init__(values)
+        self.run = run
+        # The caller may change the dict to what was really set, and it is still that run.
+        self.asked = dict(values)
+
+
+class Result(NamedTuple):
+    """A run's outcomes by name, or why it has none."""
+
+    outcomes: dict[str, float | None]
+    failure: str = ""
+
+
+class _TimeIsUp(BaseException):
+    """Not an Exception, so that an objective's own handlers let it through."""
+
+
+def as_float(value: Any) -> float | None:
+    """A number, a numeral or an array of one element as a float; None for anything else."""
+    try:
+        return float(value.item() if hasattr(value, "item") else value)
+    except (TypeError, ValueError, RuntimeError, OverflowError):
+        return None
+
+
+def past_the_limit(timeout: float) -> Result:
+    """The result of a run that took too long."""
+    return Result({}, f"timeout: it passed the time limit of {timeout:g} s")
+
+
+class Portable:
+    """An objective packed for another process: by name, and by value in case its module is not there."""
+
+    def __init__(self, objective: Objective) -> None:
+        import cloudpickle
+
+        self._folder, self._pickles = os.getcwd(), []
+        try:
+            self._pickles.append(cloudpickle.dumps(objective))
+        except Exception as error:
+            raise StudyError(
+                f"the objective cannot be sent to other processes ({error}). Define it at the top of a "
+                "module, or pass executor=ThreadPoolExecutor(...)."
+            ) from None
+        module = sys.modules.get(getattr(getattr(objective, "func", objective), "__module__", ""))
+        if module and module.__name__ not in cloudpickle.list_registry_pickle_by_value():
+            cloudpickle.register_pickle_by_value(module)
+            try:
+                with suppress(Exception):
+                    self._pickles.append(cloudpickle.dumps(objective))
+            finally:
+                cloudpickle.unregister_pickle_by_value(module)
+
+    def unpack(self) -> Objective:
+        """The objective, in this process."""
+        if self._folder not in sys.path:
+            sys.path.append(self._folder)
+        try:
+            return pickle.loads(self._pickles[0])
+        except (ImportError, AttributeError):
+            return pickle.loads(self._pickles[-1])
+
+
+def _outcomes(returned: Any, headers: Mapping[str, str]) -> Result:
+    if not hasattr(returned, "keys"):
+        if len(headers) > 1 or as_float(returned) is None:
+            return Result({}, f"the objective returned {quoted(returned)}, not a dict with {listed(headers)}")
+        returned = dict.fromkeys(headers, returned)
+    outcomes = {}
+    for name, header in headers.items():
+        if name not in returned and header not in returned:
+            return Result(
+                {}, f"the objective returned no {quoted(name)}, only {listed(returned.keys()) or '{}'}"
+            )
+        value = returned[name if name in returned else header]
+        outcomes[name] = as_float(value)
+        if outcomes[name] is None and value is not None:
+            return Result({}, f"the objective returned {quoted(value)} for {name}, which is not a number")
+    return Result(outcomes)
+
+
+def _call(objective: Objective, setting: dict[str, Any], headers: Mapping[str, str]) -> Result:
+    try:
+        return _outcomes(objective(setting), headers)
+    except (Exception, SystemExit) as error:
+        return Result({}, f"{type(error).__name__}: {error}".removesuffix(": "))
+
+
+def _with_alarm(call: Callable[[], Result], timeout: float) -> Result:
+    def ring(*_: Any) -> None:
+        raise _TimeIsUp
+
+    handler, started = signal.signal(signal.SIGALRM, ring), time.monotonic()
+    earlier, interval = signal.getitimer(signal.ITIMER_REAL)
+    try:
+        try:
+            signal.setitimer(signal.ITIMER_REAL, timeout)
+            return call()
+        finally:
+            signal.setitimer(signal.ITIMER_REAL, 0)
+    except _TimeIsUp:
+        return past_the_limit(timeout)
+    finally:
+        signal.signal(signal.SIGALRM, handler)
+        if earlier:
+            signal.setitimer(signal.ITIMER_REAL, max(earlier - (time.monotonic() - started), 1e-3), interval)
+
+
+def _with_thread(call: Callable[[], Result], timeout: float) -> Result:
+    """A thread cannot be stopped, so one that is late is left behind."""
+    results: list[Result] = []
+    thread = threading.Thread(target=lambda: results.append(call()), daemon=True)
+    thread.start()
+    thread.join(timeout)
+    return results[0] if results else past_the_limit(timeout)
+
+
+def evaluate(
+    objective: Objective | Portable,
+    setting: dict[str, Any],
+    headers: Mapping[str, str],
+    timeout: float | None,
+) -> Result:
+    """The outcomes that `headers` names. The clock starts here, so a wait in a queue is not counted.
+
+    A fault of the objective's is a failed result. What this raises is no fault of the setting's.
+    """
+    function = objective.unpack() if isinstance(objective, Portable) else objective
+    if timeout is None:
+        return _call(function, setting, headers)
+    has_alarm = hasattr(signal, "SIGALRM") and threading.current_thread() is threading.main_thread()
+    return (_with_alarm if has_alarm else _with_thread)(lambda: _call(function, setting, headers), timeout)
+
+
+class Task:
+    """A call of `evaluate`. Dask looks inside dicts and takes equal calls for one; it leaves this alone."""
+
+    def __init__(self, *arguments: Any) -> None:
+        self.arguments, self.identity = arguments, os.urandom(16)
+
+
+def perform(task: Task) -> Result:
+    """What an executor is given to call."""
+    return evaluate(*task.arguments)

@@ -1,0 +1,49 @@
+"""Numbers as people write them: either decimal mark, and marks between thousands."""
+
+import re
+from typing import NamedTuple
+
+# Unicode's own normalisation would read 10² as 102.
+_TO_ASCII = {
+    **{code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)},
+    **str.maketrans("−–’\xa0\u202f\u2009", "--'   "),
+}
+_EXPONENT = r"(?:[eE][+-]?[0-9]+)?"
+_PLAIN = re.compile(rf"[+-]?(?:[0-9]++[.,]?[0-9]*+|[.,][0-9]++){_EXPONENT}")
+_DOUBTFUL = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+_GROUPED = re.compile(
+    r"[+-]?[1-9][0-9]{0,2}(?P<group>[., '])[0-9]{3}(?:(?P=group)[0-9]{3})*+"
+    r"(?:(?!(?P=group))(?P<mark>[.,])[0-9]*+)?"
+)
+OTHER_MARK = {".": ",", ",": "."}
+
+
+class Numeral(NamedTuple):
+    """A written number, and the decimal mark that it implies, if any.
+
+    In a doubtful one, such as 1,234, the mark may part thousands instead; `value` reads it as decimal.
+    """
+
+    value: float
+    mark: str | None = None
+    is_doubtful: bool = False
+    is_grouped: bool = False
+
+
+def read_numeral(text: str) -> Numeral | None:
+    """The number that the text spells, or None."""
+    if not text.isascii():
+        text = text.translate(_TO_ASCII)
+    if _PLAIN.fullmatch(text):
+        mark = "." if "." in text else "," if "," in text else None
+        return Numeral(float(text.replace(",", ".")), mark, bool(mark and _DOUBTFUL.fullmatch(text)))
+    if match := _GROUPED.fullmatch(text):
+        value = float(text.replace(match["group"], "").replace(",", "."))
+        return Numeral(value, match["mark"] or OTHER_MARK.get(match["group"]), False, match["group"] in ".,")
+    return None
+
+
+def write_numeral(value: float, decimal: str) -> str:
+    """The shortest text that reads back as exactly this number, whatever else its table holds."""
+    text = repr(value)
+    return (text + "0" if _DOUBTFUL.fullmatch(text) else text).replace(".", decimal)

@@ -1,0 +1,202 @@
+"""A user's problem: a spec, a table of runs, and the questions that can be asked of them."""
+
+from collections.abc import Callable, Mapping
+from concurrent.futures import Executor
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+from pandas import DataFrame
+
+from robustbo_torch.study.arguments import (
+    checked_environment,
+    checked_outcomes,
+    checked_rows,
+    checked_setting,
+    whole_number,
+)
+from robustbo_torch.study.backends import choose_backend
+from robustbo_torch.study.editing import Editor
+from robustbo_torch.study.errors import StudyError, quoted
+from robustbo_torch.study.evaluation import Objective, Setting, as_float
+from robustbo_torch.study.runner import Runner
+from robustbo_torch.study.spec import Spec, load_spec
+from robustbo_torch.study.storage import locked
+from robustbo_torch.study.table import open_table, read_pool
+
+if TYPE_CHECKING:
+    from robustbo_torch.study.advisor import Advisor
+    from robustbo_torch.study.results import Recommendation
+
+MAX_BATCH = 10_000
+
+Environment = Mapping[str, float | str]
+
+
+class Study:
+    """A robust optimisation whose only state is its table.
+
+    Args:
+        spec: the path of a TOML file, or the same as a dict.
+        runs: the path of a table, which is read afresh by every call and made on the first write; or a
+            DataFrame, which is copied; or nothing, for an empty table in memory.
+        seed: the same spec, table and seed give the same answers.
+    """
+
+    def __init__(
+        self,
+        spec: str | PathLike[str] | Mapping[str, Any] | Spec,
+        runs: str | PathLike[str] | DataFrame | None = None,
+        seed: int = 0,
+    ) -> None:
+        self.spec = load_spec(spec)
+        self.seed = whole_number("seed", seed, 0)
+        self._table = open_table(self.spec, runs)
+        self._table.read()
+        self._pool = read_pool(self.spec)
+        self._advice: tuple[DataFrame, Advisor] | None = None
+
+    @property
+    def runs(self) -> DataFrame:
+        """A copy of the table. An outcome is a number, NaN while pending, or the word "failed"."""
+        return self._table.read().frame()
+
+    def advisor(self) -> "Advisor":
+        """The models of the runs as they are now, kept until the runs change."""
+        data = self._table.read().data
+        if self._advice is None or not self._advice[0].equals(data):
+            # This imports torch, which no mistake in a spec or a table should wait for.
+            from robustbo_torch.study.advisor import Advisor
+
+            self._advice = data, Advisor(self.spec, data.copy(), self.seed, self._pool)
+        return self._advice[1]
+
+    def _informed_advisor(self) -> "Advisor":
+        records = self._table.read()
+        if not records.indices("done"):
+            is_missing = self._table.path and not self._table.path.exists()
+            cause = "there is no such file, so " if is_missing else ""
+            raise StudyError(
+                f"{records.grid.where}: {cause}there are no finished runs. "
+                "Make the runs that suggest or ask gives, and enter their outcomes first."
+            )
+        return self.advisor()
+
+    def suggest(self, n: int = 1, environment: Environment | None = None) -> list[dict[str, Any]]:
+        """The settings that `ask` would give, without adding them to the table."""
+        if whole_number("n", n, 1) > MAX_BATCH:
+            raise StudyError(f"n is {n}, which is past the limit of {MAX_BATCH:,}. Ask for fewer at a time.")
+        environment = checked_environment(self.spec, environment)
+        return [
+            checked_setting(self.spec, setting) for setting in self.advisor().suggest(int(n), environment)
+        ]
+
+    def ask(self, n: int = 1, environment: Environment | None = None) -> list[Setting]:
+        """The next `n` settings, which become pending: dicts of inputs and environment, with a `.run`."""
+        # Processes take turns, so that each sees the others' pending runs.
+        with locked(self._table.path, "ask.lock", timeout=-1):
+            settings = self.suggest(n, environment)
+            return self._table.edit(lambda editor: [Setting(s, editor.add(s)) for s in settings])
+
+    def tell(self, inputs: Mapping[str, Any], outcomes: Mapping[str, Any], run: int | None = None) -> None:
+        """Record a result: in run `run`, or else in the pending run with these inputs, or else in a new row.
+
+        `inputs` holds the inputs and the environment as they really were, and the row is corrected to them.
+        An outcome of NaN marks the run as failed, and None leaves that outcome unmeasured.
+        """
+        setting = checked_setting(self.spec, inputs)
+        cells, status = checked_outcomes(self.spec, outcomes)
+        number = None if run is None else whole_number("run", run, 0)
+
+        def record(editor: Editor) -> None:
+            if number is not None:
+                index: int | None = editor.find_numbered(number, cells)
+            elif isinstance(inputs, Setting) and inputs.asked.keys() == setting.keys():
+                index = editor.find_pending(inputs.asked, inputs.run)
+            else:
+                index = editor.find_pending(setting)
+            if index is None:
+                editor.add(setting | cells, status)
+            else:
+                editor.update(index, setting | cells, status)
+
+        self._table.edit(record)
+
+    def recommend(self, environment: Environment | None = None) -> "Recommendation":
+        """The setting to use today, with its value and interval, the nominal setting and warnings."""
+        environment = checked_environment(self.spec, environment)
+        return self._informed_advisor().recommend(environment)
+
+    def predict(self, rows: DataFrame | list[Mapping[str, Any]] | Mapping[str, Any]) -> DataFrame:
+        """For each setting: <outcome>_mean, <outcome>_sd (of one new run), value, low, high."""
+        rows = checked_rows(self.spec, "rows", rows, self.spec.variables)
+        if rows.empty:
+            names = [f"{name}_{moment}" for name in self.spec.outcomes for moment in ("mean", "sd")]
+            return DataFrame(columns=[*names, "value", "low", "high"], dtype=float)
+        return self._informed_advisor().predict(rows.reset_index(drop=True)).set_axis(rows.index)
+
+    def policy(self, environments: DataFrame | list[Environment] | None = None, points: int = 9) -> DataFrame:
+        """A look-up table of the best inputs for each environment, with value, low, high and extrapolated.
+
+        By default the environments are a grid with `points` values of each variable.
+        """
+        if not self.spec.environment:
+            raise StudyError(
+                "a policy needs an environment, and the spec has none. Add one, or use recommend."
+            )
+        points = whole_number("points", points, 1)
+        if environments is not None:
+            environments = checked_rows(self.spec, "environments", environments, self.spec.environment)
+            if environments.empty:
+                raise StudyError("environments has no rows. Give at least one, or leave it out for a grid.")
+            environments = environments.reset_index(drop=True)
+        return self._informed_advisor().policy(environments, points)
+
+    def report(self, path: str | PathLike[str], environment: Environment | None = None) -> None:
+        """Write one self-contained HTML page on the study."""
+        if environment is not None:
+            environment = checked_environment(self.spec, environment)
+        self._informed_advisor()
+        from robustbo_torch.study.report import write_report
+
+        write_report(self, path, environment)
+
+    def run(
+        self,
+        objective: Objective,
+        budget: int,
+        environment: Callable[[], Environment] | Environment | None = None,
+        executor: Executor | None = None,
+        workers: int = 1,
+        *,
+        timeout: float | None = None,
+        isolate: bool = False,
+        progress: bool = True,
+    ) -> None:
+        """Ask, evaluate and store until the table has `budget` finished and failed runs. A rerun resumes.
+
+        Args:
+            objective: from a dict of inputs and environment to a dict of outcomes. If it raises or gives
+                NaN, the run fails, and its status says why.
+            budget: counts the runs that the table has already.
+            environment: measures the environment, just before runs are asked for; or a fixed dict.
+            executor: any `concurrent.futures` executor. Without one, several workers are local processes,
+                and one worker is this process.
+            workers: how many runs are kept in flight.
+            timeout: the seconds after which a run fails.
+            isolate: give a single worker a process of its own, so that a crash or a hang is only a failed run.
+            progress: show a bar on standard error.
+        """
+        budget, workers = whole_number("budget", budget, 0), whole_number("workers", workers, 1)
+        if not callable(objective):
+            raise StudyError(
+                f"objective is a {type(objective).__name__}. Pass a function from a dict to a dict."
+            )
+        if timeout is not None and not 0 < (as_float(timeout) or 0) < 1e9:
+            raise StudyError(f"timeout is {quoted(timeout)}. Give a number of seconds above zero.")
+
+        def measure() -> dict[str, Any]:
+            return checked_environment(self.spec, environment() if callable(environment) else environment)
+
+        headers = {name: self.spec.headers[name] for name in self.spec.outcomes}
+        backend = choose_backend(objective, headers, as_float(timeout), executor, workers, isolate)
+        Runner(self.spec, self._table, self.suggest, measure, backend, budget, workers, progress).run()
