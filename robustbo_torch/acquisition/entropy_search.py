@@ -19,6 +19,7 @@ from robustbo_torch.numerics import (
     tensor_like,
 )
 from robustbo_torch.optim.domain import Domain
+from robustbo_torch.optim.feasibility import Feasibility
 from robustbo_torch.optim.search import around, maximize, rank
 from robustbo_torch.perturbations import Perturbation
 
@@ -43,7 +44,7 @@ class NoisyInputEntropySearch(ChunkedAcquisition):
         self,
         model: Model,
         perturbation: Perturbation,
-        bounds: Tensor,
+        bounds: Tensor | Domain,
         maximize: bool = True,
         *,
         X_baseline: Tensor | None = None,
@@ -59,22 +60,23 @@ class NoisyInputEntropySearch(ChunkedAcquisition):
             )
         runs = baseline_inputs(model, X_baseline).detach()
         check_finite(X_baseline=runs)
-        bounds = check_bounds(bounds, runs)
         batch = torch.broadcast_shapes(runs.shape[:-2], problem_shape(model))
+        domain = (bounds if isinstance(bounds, Domain) else Domain(*check_bounds(bounds, runs))).expand(batch)
         belief = read_belief(model, runs, perturbation, maximize, num_nodes)
         super().__init__(model, batch, runs.shape[-1], belief.cost)
         self._belief, self.maximize = belief, maximize
 
         with torch.no_grad():
-            domain = Domain(bounds[0], bounds[1]).expand(batch)
-            # F may exceed its maximum at a run outside the bounds, so the nearest setting inside stands in.
-            runs = runs.expand(*batch, -1, -1).clamp(*bounds).movedim(-2, 0)
-            sites = _most_hopeful(belief, runs, _MOST_SITES)
+            sites = _most_hopeful(
+                belief, domain.snap(runs.expand(*batch, -1, -1).movedim(-2, 0)), _MOST_SITES
+            )
             peaks = _peaks(belief, domain, sites, seed)
+            # F may exceed its maximum at a run that is no longer allowed, so a setting nearby stands in.
+            sites = _allowed(domain, sites, peaks[0])
             if optimal_values is None:
                 # Any other model is asked for the covariance of all nodes of all settings, block by block.
                 settings = _contenders(belief, domain, peaks, 256 if is_readable(model) else 48, seed)
-                maxima = _sample_maxima(belief, torch.cat([peaks, sites, settings]), num_optima, seed)
+                maxima = _sample_maxima(belief, torch.cat([sites, settings]), num_optima, seed)
             else:
                 maxima = belief.sign * _checked_optima(optimal_values, batch, runs)
             self._sites = belief.at(sites.movedim(0, -2), averaged=True)
@@ -144,12 +146,20 @@ def _peaks(belief: Belief, domain: Domain, runs: Tensor, seed: int) -> Tensor:
     return maximize(lambda X: _upper_bound(belief, X, 0), domain, runs, 4, 128, 20, seed)[0]
 
 
+def _allowed(domain: Domain, X: Tensor, fallback: Tensor) -> Tensor:
+    """The settings `X` (`k x batch x d`) moved to meet the constraints, or else replaced by `fallback`."""
+    if not domain.is_constrained:
+        return X
+    feasibility = Feasibility(domain, X)
+    X = feasibility.restore(X)
+    return X.where((feasibility.violation(X) == 0).unsqueeze(-1), fallback)
+
+
 def _contenders(belief: Belief, domain: Domain, peaks: Tensor, count: int, seed: int) -> Tensor:
-    """`count` settings where a path may peak: near the mean's peaks, and wherever else F could be large."""
+    """About `count` settings where a path may peak: near `peaks`, and wherever else F could be large."""
     anywhere = _most_hopeful(belief, domain.sample(4 * count, seed), count // 2)
-    return torch.cat(
-        [around(domain, peaks, count // 4, seed, (0.01, 0.3)), anywhere, domain.sample(count // 4, seed + 1)]
-    )
+    near, spread = around(domain, peaks, count // 4, seed, (0.01, 0.3)), domain.sample(count // 4, seed + 1)
+    return _allowed(domain, torch.cat([peaks, near, anywhere, spread]), peaks[0])
 
 
 def _sample_maxima(belief: Belief, settings: Tensor, count: int, seed: int) -> Tensor:
