@@ -1,0 +1,1 @@
+"""The papers' experiments, their baselines and peers: `python -m benchmarks --help`."""

@@ -1,0 +1,154 @@
+"""The command line: which jobs, where they run, and what is shown."""
+
+import statistics
+import traceback
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import click
+import torch
+from rich.console import Console
+from rich.progress import MofNCompleteColumn, Progress, TaskID, TimeElapsedColumn
+
+from benchmarks.runner import Job, discard_checkpoints, run
+from benchmarks.store import CHECKPOINTS, RESULTS, Result, save_result
+from benchmarks.suites import SUITES
+
+Outcomes = Iterator[tuple[Job, Callable[[], Result]]]
+_FOLDER = click.Path(file_okay=False, resolve_path=True, path_type=Path)
+
+
+@click.command(context_settings={"show_default": True})
+@click.argument("suite", type=click.Choice(list(SUITES)))
+@click.option("--repeats", type=click.IntRange(1), help="How many seeds.  [default: 10; 2 with --tiny]")
+@click.option("--first-seed", type=click.IntRange(0), default=0)
+@click.option("--device", type=click.Choice(["cpu", "cuda"]), default="cpu")
+@click.option("--problem", "problems", multiple=True, help="Only these; repeat it, or use commas.")
+@click.option("--method", "methods", multiple=True, help="Only these; repeat it, or use commas.")
+@click.option(
+    "--budget", type=click.IntRange(1), help="Runs a repeat, starts included, if not the protocol's."
+)
+@click.option("--scheduler", help="The address of a Dask scheduler, whose workers can import this checkout.")
+@click.option("--tiny", is_flag=True, help="One rough step on the first problem, kept out of the results.")
+@click.option("--fresh", is_flag=True, help="Discard these jobs' checkpoints.")
+@click.option("--list", "only_list", is_flag=True, help="Name the jobs and their budgets, and run nothing.")
+@click.option("--results", type=_FOLDER, help="Where results go.  [default: benchmarks/results]")
+@click.option("--checkpoints", type=_FOLDER, default=CHECKPOINTS, show_default="benchmarks/checkpoints")
+def main(
+    suite: str,
+    repeats: int | None,
+    first_seed: int,
+    device: str,
+    problems: Sequence[str],
+    methods: Sequence[str],
+    budget: int | None,
+    scheduler: str | None,
+    tiny: bool,
+    fresh: bool,
+    only_list: bool,
+    results: Path | None,
+    checkpoints: Path,
+) -> None:
+    """Run a suite, all repeats of a problem together. After a kill, the same command carries on."""
+    if device == "cuda" and scheduler is None and not torch.cuda.is_available():
+        raise click.UsageError("There is no CUDA device here. Use --device cpu.")
+    cases = SUITES[suite].cases
+    seeds = tuple(range(first_seed, first_seed + (repeats or (2 if tiny else 10))))
+    jobs = [
+        Job(suite, problem, method, seeds, budget, device, tiny)
+        for problem in _named("--problem", problems, list(cases)) or list(cases)[: 1 if tiny else None]
+        for method in _named("--method", methods, list(SUITES[suite].methods)) or SUITES[suite].methods
+        if method not in cases[problem].omit
+    ]
+    jobs = [job for job in jobs if job.checkpoints]
+    if not jobs:
+        raise click.UsageError("None of these methods applies to these problems within the budget.")
+    if only_list:
+        click.echo("\n".join(f"{job.name} {job.checkpoints[-1]}" for job in jobs))
+        return
+    results = results or (checkpoints / "tiny" if tiny else RESULTS)
+    if not _run_all(jobs, results, checkpoints, scheduler, fresh):
+        raise click.ClickException("Some jobs failed. The others' results are stored.")
+
+
+def _named(option: str, given: Sequence[str], known: list[str]) -> list[str]:
+    names = list(dict.fromkeys(name for words in given for name in words.split(",")))
+    for name in names:
+        if name not in known:
+            raise click.BadParameter(f"{name!r} is not one of {', '.join(known)}.", param_hint=option)
+    return names
+
+
+def _run_all(jobs: list[Job], results: Path, checkpoints: Path, scheduler: str | None, fresh: bool) -> bool:
+    """Whether all jobs finished. Only then do their checkpoints go, so that the next run measures anew."""
+    console, succeeded = Console(stderr=True, highlight=False, markup=False, soft_wrap=True), True
+    columns = (*Progress.get_default_columns()[:2], MofNCompleteColumn(), TimeElapsedColumn())
+    with (
+        _connect(scheduler) as client,
+        Progress(*columns, console=console, transient=True, redirect_stdout=False) as bars,
+    ):
+        discard = partial(discard_checkpoints, jobs, checkpoints)
+        # Each worker keeps its checkpoints on its own disk, which need not be this one.
+        discard = discard if client is None else partial(client.run, discard)
+        if fresh:
+            discard()
+        overall = bars.add_task("jobs", total=len(jobs))
+        outcomes = (
+            _here(jobs, checkpoints, bars) if client is None else _on_workers(jobs, checkpoints, client)
+        )
+        for job, outcome in outcomes:
+            try:
+                result = outcome()
+                save_result(result, results)
+                console.print(f"{job.name}: {_summary(result)}")
+            except Exception:
+                # One failure must not cost the hours of the jobs behind it.
+                succeeded = False
+                console.print(f"{job.name} failed:\n{traceback.format_exc()}")
+            bars.advance(overall)
+        if succeeded:
+            discard()
+    return succeeded
+
+
+def _connect(scheduler: str | None) -> AbstractContextManager[Any]:
+    if scheduler is None:
+        return nullcontext()
+    from distributed import Client
+
+    try:
+        return Client(scheduler, set_as_default=False)
+    except OSError as error:
+        raise click.UsageError(f"No Dask scheduler answers at {scheduler}: {error}") from None
+
+
+def _here(jobs: list[Job], checkpoints: Path, bars: Progress) -> Outcomes:
+    def show(job: Job, task: TaskID, unseen: set[int], count: int) -> None:
+        bars.update(task, completed=count)
+        # A log file gets lines where a terminal gets bars.
+        if count in unseen and not bars.console.is_terminal:
+            unseen.remove(count)
+            bars.console.print(f"{job.name}: {count} of {job.checkpoints[-1]} runs")
+
+    for job in jobs:
+        if job.checkpoint_file(checkpoints).exists():
+            bars.console.print(f"{job.name}: resuming from its checkpoint; --fresh would discard it")
+        task = bars.add_task(job.name, total=job.checkpoints[-1])
+        yield job, partial(run, job, checkpoints, partial(show, job, task, set(job.checkpoints[:-1])))
+        bars.remove_task(task)
+
+
+def _on_workers(jobs: list[Job], checkpoints: Path, client: Any) -> Outcomes:
+    from distributed import as_completed
+
+    futures = {client.submit(run, job, checkpoints, pure=False): job for job in jobs}
+    for future in as_completed(futures, loop=client.loop):
+        yield futures[future], future.result
+
+
+def _summary(result: Result) -> str:
+    name, curve = next(iter(result["curves"].items()))
+    return f"median {name} {statistics.median(curve[-1]):.3g} at {result['runs'][-1]} runs"

@@ -1,0 +1,65 @@
+"""One small picture a suite, with a panel for each problem."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from benchmarks.policies import DIRECTIONS
+from benchmarks.store import Result
+from benchmarks.suites import SUITES
+
+# Regrets below this are within the accuracy of the true optima.
+_FLOOR = 1e-7
+
+
+def plot_convergence(suite: str, results: list[Result], path: Path) -> None:
+    """Median and quartiles over the seeds; for the environment paper's error, mean and standard error."""
+    if suite == "wind_farm":
+        panels = {f"{angle}°": (f"aep_{angle}", results) for angle in DIRECTIONS}
+        label = "True AEP in GWh: median and quartiles"
+    else:
+        curve = "error" if suite == "environment" else "regret"
+        names = dict.fromkeys(result["problem"] for result in results)
+        panels = {
+            name: (curve, [result for result in results if result["problem"] == name]) for name in names
+        }
+        label = "Error: mean and standard error" if curve == "error" else "Regret: median and quartiles"
+    columns = 2 if len(panels) == 4 else min(len(panels), 3)
+    rows = math.ceil(len(panels) / columns)
+    figure = Figure(figsize=(3.2 * columns + 2.8, 2.4 * rows + 0.8), layout="constrained")
+    lines = {}
+    for index, (title, (curve, shown)) in enumerate(panels.items()):
+        axes = figure.add_subplot(rows, columns, index + 1, title=title)
+        for result in shown:
+            _draw(axes, result, curve)
+        lines |= {line.get_label(): line for line in axes.lines}
+    figure.legend(
+        handles=[lines[name] for name in SUITES[suite].methods if name in lines], loc="outside right upper"
+    )
+    figure.supxlabel("Runs", fontsize="medium")
+    figure.supylabel(label, fontsize="medium")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(path, dpi=64)
+
+
+def _draw(axes: Axes, result: Result, curve: str) -> None:
+    values = np.array(result["curves"][curve], dtype=float)
+    if curve == "error":
+        seeds = values.shape[1]
+        middle, spread = values.mean(1), values.std(1, ddof=min(1, seeds - 1)) / math.sqrt(seeds)
+        # One bad seed takes the band's lower end to zero, which a logarithmic axis cannot show.
+        low, high = np.maximum(middle - spread, values.min(1)), middle + spread
+    else:
+        low, middle, high = np.quantile(values, [0.25, 0.5, 0.75], axis=1)
+    if not curve.startswith("aep"):
+        low, middle, high = (part.clip(_FLOOR) for part in (low, middle, high))
+        axes.set_yscale("log")
+    color = f"C{list(SUITES[result['suite']].methods).index(result['method'])}"
+    axes.plot(result["runs"], middle, color=color, label=result["method"], marker=".")
+    if len(middle) == 1:
+        axes.vlines(result["runs"], low, high, color=color)
+    else:
+        axes.fill_between(result["runs"], low, high, color=color, alpha=0.15, linewidth=0)

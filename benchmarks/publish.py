@@ -1,0 +1,166 @@
+"""Writes the stored results into docs/results.md, between its marks: `python -m benchmarks.publish`."""
+
+import re
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import click
+import numpy as np
+
+from benchmarks.plots import plot_convergence
+from benchmarks.policies import DIRECTIONS
+from benchmarks.store import HERE, RESULTS, Result, load_results
+from benchmarks.suites import SUITES
+
+Column = Callable[[Result], str]
+
+
+def _number(value: float | None) -> str:
+    return "" if value is None else f"{value:.3g}" if abs(value) < 999 else f"{value:.0f}"
+
+
+def _over_seeds(curve: str, summary: Callable[[Sequence[float]], float], runs: int | None = None) -> Column:
+    """A summary of `curve` after `runs` runs, by default at the budget; empty where it was not measured."""
+
+    def cell(result: Result) -> str:
+        count = runs or result["runs"][-1]
+        if curve not in result["curves"] or count not in result["runs"]:
+            return ""
+        return _number(summary(result["curves"][curve][result["runs"].index(count)]))
+
+    return cell
+
+
+def _seeds(result: Result) -> str:
+    first, last = result["seeds"][0], result["seeds"][-1]
+    return str(first) if first == last else f"{first}–{last}"
+
+
+def _wrong_basins(result: Result) -> str:
+    return f"{sum(result['final']['wrong_basin'])}/{len(result['seeds'])}"
+
+
+def _coverage(result: Result) -> str:
+    return f"{np.mean(result['curves']['covered'][-1]):.0%}" if "covered" in result["curves"] else ""
+
+
+def _published(result: Result) -> str:
+    figures = SUITES[result["suite"]].cases[result["problem"]].published.get(result["method"], ())
+    return ", ".join(f"{figure:.3f}" for figure in np.atleast_1d(figures))
+
+
+_REGRET: dict[str, Column] = {
+    "Median regret at 50 runs": _over_seeds("regret", np.median, 50),
+    "Median regret": _over_seeds("regret", np.median),
+    "Table II": _published,
+    "By the paper's rule": _over_seeds("paper_regret", np.median),
+    "Mean": _over_seeds("regret", np.mean),
+    "Worst": _over_seeds("regret", max),
+    "Median distance": _over_seeds("distance", np.median),
+    "Wrong basin": _wrong_basins,
+    "Interval holds": _coverage,
+}
+_COLUMNS: dict[str, dict[str, Column]] = {
+    "environment": {
+        "Mean error": _over_seeds("error", np.mean),
+        "The paper's": _published,
+        "Median error": _over_seeds("error", np.median),
+        "Mean regret": _over_seeds("regret", np.mean),
+        "Median regret": _over_seeds("regret", np.median),
+        "Wrong basin": _wrong_basins,
+        "Interval holds": _coverage,
+    },
+    "wind_farm": {
+        **{f"Median AEP at {angle}°": _over_seeds(f"aep_{angle}", np.median) for angle in DIRECTIONS},
+        "The paper's": _published,
+        "Least spacing (m)": _over_seeds("least_spacing", lambda values: np.floor(min(values) + 1e-3)),
+        "In any run": _over_seeds("least_spacing_run", lambda values: np.floor(min(values) + 1e-3)),
+    },
+}
+
+
+def _runs(result: Result) -> str:
+    used = result["curves"].get("runs_used")
+    return str(round(np.mean(used[-1])) if used else result["runs"][-1])
+
+
+def _table(suite: str, results: list[Result]) -> str:
+    columns = {
+        "Problem": lambda result: result["problem"],
+        "Method": lambda result: result["method"],
+        "Seeds": _seeds,
+        "Runs": _runs,
+        **_COLUMNS.get(suite, _REGRET),
+        "Seconds a step": lambda result: _number(result["seconds_per_step"]),
+    }
+    cells = [[title, "---", *map(cell, results)] for title, cell in columns.items()]
+    rows = zip(*(column for column in cells if any(column[2:])), strict=True)
+    return "\n".join(f"| {' | '.join(row)} |" for row in rows)
+
+
+def _against_table_two(results: list[Result]) -> str:
+    pairs = [
+        (round(np.median(result["curves"]["regret"][-1]), 3), float(_published(result)))
+        for result in results
+        if result["method"] == "most_uncertain"
+    ]
+    return (
+        f"`most_uncertain` matches or beats {sum(ours <= theirs for ours, theirs in pairs)} of the "
+        f"{len(pairs)} medians of the paper's table II that it was run on, to three decimals. Nothing is "
+        "rescaled. The Bumped Bowl as printed has no bump, so the paper may have run other functions, and it "
+        "states a budget only for ten inputs: 50 steps for two and 100 for five are our choice."
+    )
+
+
+def _provenance(results: list[Result]) -> str:
+    commands = {
+        re.sub(r"--problem \S+ --method \S+", "--problem P --method M", r["command"]) for r in results
+    }
+    machines = " or ".join(sorted({result["hardware"] for result in results}))
+    listed = "\n".join(sorted(commands))
+    return f"Measured on {machines}. Each row comes from the command with its seeds:\n\n```sh\n{listed}\n```"
+
+
+def _block(suite: str, results: list[Result], docs: Path) -> str:
+    image = docs / "images" / f"{suite}.png"
+    if not results:
+        image.unlink(missing_ok=True)
+        return f"No results are stored. `python -m benchmarks {suite}` makes them."
+    plot_convergence(suite, results, image)
+    parts = [f"![Convergence in the {suite} suite](images/{image.name})", _table(suite, results)]
+    if suite == "sweet_spots":
+        parts.append(_against_table_two(results))
+    return "\n\n".join([*parts, _provenance(results)])
+
+
+def _in_order(suite: str, folder: Path) -> list[Result]:
+    problems, methods = list(SUITES[suite].cases), list(SUITES[suite].methods)
+    results = load_results(folder, suite)
+    for result in results:
+        if result["problem"] not in problems or result["method"] not in methods:
+            name = f"{result['problem']}.{result['method']}.json"
+            raise click.ClickException(f"{folder / suite / name} is of no job of this suite. Delete it.")
+    return sorted(results, key=lambda r: (problems.index(r["problem"]), methods.index(r["method"])))
+
+
+@click.command()
+@click.option("--results", type=click.Path(file_okay=False, path_type=Path), default=RESULTS)
+@click.option("--docs", type=click.Path(file_okay=False, path_type=Path), default=HERE.parent / "docs")
+def main(results: Path, docs: Path) -> None:
+    """Regenerate each suite's block of results.md and its plot. Text outside the marks is kept."""
+    page = docs / "results.md"
+    text = page.read_text(encoding="utf-8") if page.exists() else "# Results\n"
+    for suite in SUITES:
+        begin, end = f"<!-- begin {suite} -->", f"<!-- end {suite} -->"
+        if begin not in text and end not in text:
+            text += f"\n## {suite.replace('_', ' ').capitalize()}\n\n{begin}\n{end}\n"
+        if text.count(begin) != 1 or text.count(end) != 1 or text.index(end) < text.index(begin):
+            raise click.ClickException(f"{page} must have {begin} once, followed once by {end}.")
+        block = _block(suite, _in_order(suite, results), docs)
+        text = f"{text.partition(begin)[0]}{begin}\n\n{block}\n\n{end}{text.partition(end)[2]}"
+    docs.mkdir(parents=True, exist_ok=True)
+    page.write_text(text, encoding="utf-8")
+
+
+if __name__ == "__main__":
+    main(prog_name="python -m benchmarks.publish")

@@ -1,0 +1,56 @@
+"""Results and checkpoints on disk. A kill at any moment leaves the old file or the new one."""
+
+import json
+import os
+import platform
+from collections.abc import Callable
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import torch
+
+HERE = Path(__file__).parent
+RESULTS, CHECKPOINTS = HERE / "results", HERE / "checkpoints"
+
+Result = dict[str, Any]
+
+
+def write_whole(path: Path, write: Callable[[Path], object]) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_suffix(f".{os.getpid()}.partial")
+    write(partial)
+    partial.replace(path)
+
+
+def save_result(result: Result, folder: Path) -> None:
+    """As `SUITE/PROBLEM.METHOD.json`, one key a line."""
+    text = ",\n".join(
+        f" {json.dumps(key)}: {json.dumps(value, allow_nan=False)}" for key, value in result.items()
+    )
+    path = folder / result["suite"] / f"{result['problem']}.{result['method']}.json"
+    write_whole(path, lambda partial: partial.write_text(f"{{\n{text}\n}}\n", encoding="utf-8"))
+
+
+def load_results(folder: Path, suite: str) -> list[Result]:
+    return [
+        json.loads(path.read_text(encoding="utf-8")) for path in sorted((folder / suite).glob("*.*.json"))
+    ]
+
+
+def rounded(values: Any) -> Any:
+    """Nested lists of numbers, to seven significant digits."""
+    if isinstance(values, list):
+        return [rounded(value) for value in values]
+    return float(f"{values:.7g}") if isinstance(values, float) else values
+
+
+def hardware(device: str) -> str:
+    if device == "cuda":
+        processor = torch.cuda.get_device_name()
+    else:
+        info = Path("/proc/cpuinfo")
+        lines = info.read_text().splitlines() if info.exists() else []
+        names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
+        processor = f"one thread of {names[0] if names else platform.processor() or platform.machine()}"
+    return f"{processor}; torch {version('torch')}, BoTorch {version('botorch')}"
