@@ -94,16 +94,21 @@ def _constructor(kind: type[AcquisitionFunction]) -> Callable[..., Options]:
             _check_input_units(request, options, bounds)
             _convert_outcome_units(request, options)
             _follow_fixed_parameters(request, keywords, options)
+            domain = request.domain(bounds)
+            if kind is StableOpt and calls_probe and domain.is_constrained:
+                raise UnsupportedError(
+                    "StableOpt's probe could break a parameter constraint. Use sweet spots."
+                )
             if issubclass(kind, _SEARCHING):
-                options["bounds"] = request.domain(bounds)
-                # Ax leaves out the runs that are not allowed now. The domain sees to that, and they still inform.
+                options["bounds"] = domain
+                # Ax leaves out the runs that are not allowed now, which the domain makes needless.
                 if options.get("X_baseline") is request.acquisition.X_observed:
                     options.pop("X_baseline", None)
         if "X_baseline" not in keywords:
             options.pop("X_baseline", None)
         return {"model": model, **options}
 
-    # BoTorch passes a constructor only the arguments that its signature names, and drops some others silently.
+    # BoTorch passes only the arguments that the signature names, and drops some of the others silently.
     names = sorted({*keywords, *_FROM_AX, *_NOT_HONOURED, "X_baseline", "calls_probe"} - {"model"})
     construct.__name__ = kind.__name__
     construct.__signature__ = inspect.Signature(  # type: ignore[attr-defined]
@@ -121,8 +126,8 @@ def _refuse_what_cannot_be_honoured(model: Model, options: Options) -> None:
             )
     if model.num_outputs != 1:
         raise UnsupportedError(
-            f"In Ax, robustbo_torch optimises a single metric, but the objective's model has {model.num_outputs} "
-            "outputs. Report the combination that you want as a metric of its own."
+            f"In Ax, robustbo_torch optimises a single metric, but the objective's model has "
+            f"{model.num_outputs} outputs. Report the combination that you want as a metric of its own."
         )
 
 
@@ -153,7 +158,7 @@ def _as_bounds(bounds: Tensor | Sequence[tuple[float, float]] | None, model: Mod
 
 
 def _run_at_centres(kind: type, keywords: set[str], options: Options) -> None:
-    remedy = 'Call probe from an Acquisition subclass (see the manual\'s page on Ax), and pass "calls_probe": True.'
+    remedy = 'Call probe from an Acquisition subclass (see docs/ax.md), and pass "calls_probe": True.'
     if "probe" not in keywords:
         warnings.warn(
             f"Ax runs the centre that {kind.__name__} chooses, not its probe, and so learns little about the "
@@ -192,9 +197,9 @@ def _check_input_units(request: AxRequest, options: Options, bounds: Tensor) -> 
         used = set(columns)
     if changed := [name for name in request.changed_columns() if name in used]:
         raise UnsupportedError(
-            f"Ax rescales or encodes {changed} before its model sees them, so widths and settings in your units "
-            f"would be wrong there. Give those parameters a linear scale, or a width of zero: in Ax's model "
-            f"the inputs are {columns}."
+            f"Ax rescales or encodes {changed} before its model sees them, so widths and settings in your "
+            "units would be wrong there. Give those parameters a linear scale, or a width of zero: in Ax's "
+            f"model the inputs are {columns}."
         )
 
 

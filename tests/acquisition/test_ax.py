@@ -66,14 +66,11 @@ def client_with(kind, options, parameters=(X_RANGE,), runs=ON_A_LINE, f=hill, ob
     for run in runs:
         other = {"a": run["x"]} if more.get("tracked") else {}
         client.complete_trial(client.attach_trial(run), {**other, "y": f(run)})
+    search = more.get("search", {"num_restarts": 2, "raw_samples": 32, "options": {"maxiter": 10}})
     spec = GeneratorSpec(
         Generators.BOTORCH_MODULAR,
         generator_kwargs={"botorch_acqf_class": kind, "botorch_acqf_options": options},
-        generator_gen_kwargs={
-            "model_gen_options": {
-                "optimizer_kwargs": {"num_restarts": 2, "raw_samples": 32, "options": {"maxiter": 10}}
-            }
-        },
+        generator_gen_kwargs={"model_gen_options": {"optimizer_kwargs": search}},
     )
     client.set_generation_strategy(GenerationStrategy(nodes=[GenerationNode("robust", [spec])]))
     return client
@@ -171,7 +168,7 @@ def test_an_integer_parameter_keeps_its_units_and_its_levels():
     whole = RangeParameterConfig("x", (0, 100), "int")
     runs = [{"x": int(run["x"])} for run in ON_A_LINE]
     acquisition = ask(
-        client_with(robust.RobustKnowledgeGradient, {"perturbation": Gaussian(5.0)}, [whole], runs)
+        client_with(robust.RobustKnowledgeGradient, {"perturbation": Gaussian(5.0)}, [whole], runs, search={})
     )[1]
     assert acquisition.incumbent.item() in (32, 33, 34)
 
@@ -227,6 +224,15 @@ def test_what_cannot_be_honoured_is_refused(options, problem, message):
 def test_stable_opt_says_that_its_probe_is_not_run():
     with pytest.warns(BotorchWarning, match="not its probe"):
         ask(client_with(robust.StableOpt, {"perturbation": Box(5.0)}))
+
+
+def test_a_probe_that_could_break_a_parameter_constraint_is_refused():
+    options = {"perturbation": Box([5.0, 0]), "calls_probe": True}
+    client = client_with(
+        robust.StableOpt, options, (X_RANGE, Z_RANGE), ON_A_PLANE, parameter_constraints=["x + z <= 60"]
+    )
+    with pytest.raises(UnsupportedError, match="parameter constraint"):
+        ask(client)
 
 
 def test_outside_ax_the_sign_also_comes_through_a_linear_objective():
