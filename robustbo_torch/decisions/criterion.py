@@ -235,10 +235,9 @@ def _average(values: Tensor, weights: Tensor) -> Tensor:
 
 def _soft_minimum(values: Tensor, softness: float) -> Tensor:
     """The best setting lies where several worst points tie. Rounding that crease lets a search follow it."""
-    worst = values.amin(-1, keepdim=True)
     if not softness or values.shape[-1] == 1:
-        return worst.squeeze(-1)
-    gaps = values - worst
-    temperature = softness * gaps.mean(-1, keepdim=True) + torch.finfo(values.dtype).tiny ** 0.25
-    total = (gaps / -temperature).clamp_min(-30).exp().sum(-1, keepdim=True)
-    return (worst - temperature * total.log()).squeeze(-1)
+        return values.amin(-1)
+    gaps = values - values.mean(-1, keepdim=True)
+    spread = torch.linalg.vector_norm(gaps, dim=-1, keepdim=True) / math.sqrt(values.shape[-1])
+    rate = -1 / (softness * spread + torch.finfo(values.dtype).tiny ** 0.25)
+    return values.mean(-1) + (gaps * rate).logsumexp(-1) / rate.squeeze(-1)

@@ -1,0 +1,121 @@
+"""What a user should know before trusting a recommendation."""
+
+from collections.abc import Iterator, Mapping
+
+import torch
+from pandas import DataFrame
+from torch import Tensor
+
+from robustbo_torch.decisions.criterion import Criterion
+from robustbo_torch.decisions.goals import Extremum
+from robustbo_torch.optim.domain import Domain
+from robustbo_torch.optim.search import maximize
+from robustbo_torch.study.encoding import Encoding
+from robustbo_torch.study.planner import starting_runs, wants_repeats
+from robustbo_torch.study.problem import windows
+from robustbo_torch.study.results import Forecast
+from robustbo_torch.study.spec import Spec
+from robustbo_torch.study.surrogate import Surrogate
+
+POORLY_EXPLAINED = 0.3
+
+
+def about_the_runs(
+    encoding: Encoding, surrogate: Surrogate, criterion: Criterion, done: Tensor
+) -> Iterator[str]:
+    settings = len(done.unique(dim=0))
+    if settings < starting_runs(encoding):
+        yield (
+            f"Only {settings} distinct settings have finished, so this is little more than a guess. "
+            f"Make at least {starting_runs(encoding)}."
+        )
+        return
+    for name, model in surrogate.outcomes.items():
+        check = model.cross_validation
+        if check.explained < POORLY_EXPLAINED:
+            yield (
+                f"The model predicts {name} badly: it explains {max(check.explained, 0):.0%} of the variation "
+                "between settings that it has not seen. Make more runs, or look for an input that is missing."
+            )
+        if not model.Y.ne(model.Y[0]).any():
+            yield f"{name} is the same in every run, so the runs favour no setting."
+    degrees = len(done) - settings
+    if degrees < 4 and wants_repeats(encoding, surrogate, criterion, done):
+        yield "There are too few repeats to learn the process noise, so the spread is a rough guess. Repeat some runs."
+
+
+def unseen(spec: Spec, runs: DataFrame, environment: Mapping[str, float | str]) -> Iterator[str]:
+    """The environment variables that lie outside what the finished `runs` have seen."""
+    for name, variable in spec.environment.items():
+        value, seen = environment[name], runs[name]
+        if variable.labels:
+            if not (seen == value).any():
+                yield f'No run was made with {name} = "{value}", so the model extrapolates.'
+        elif not seen.min() <= value <= seen.max():
+            yield (
+                f"{name} = {value:g} is outside the range seen, {seen.min():g} to {seen.max():g}, so the model "
+                "extrapolates."
+            )
+
+
+def about_the_setting(encoding: Encoding, criterion: Criterion, done: Tensor, x: Tensor) -> Iterator[str]:
+    scatter = criterion.scatter
+    if scatter.has_edge:
+        return
+    reach = sum(scatter.boxes + scatter.balls, 2 * scatter.std)
+    low, high = scatter.to_natural(torch.cat([encoding.bounds, done])).aminmax(dim=0)
+    center = scatter.to_natural(x)
+    beyond = (center - 0.99 * reach < low) | (center + 0.99 * reach > high)
+    names = [name for name in encoding.spec.inputs if beyond[encoding.columns[name]].any()]
+    if names:
+        yield (
+            f"The scatter of {', '.join(names)} reaches past the range, where there are no runs and the model "
+            "extrapolates. Widen the range, or say with edge what happens there."
+        )
+
+
+def about_the_limits(spec: Spec, forecasts: Mapping[str, Forecast]) -> Iterator[str]:
+    """For a study in which no setting meets them."""
+    shares = [
+        f"{name} is within its limit {forecasts[name].share:.0%} of the time, for {outcome.probability:.4g} asked"
+        for name, outcome in spec.outcomes.items()
+        if outcome.goal == "limit"
+    ]
+    yield (
+        f"No setting is believed to meet every limit with its probability. This is the nearest: {'; '.join(shares)}. "
+        "Make more runs, or relax a limit."
+    )
+
+
+def out_of_reach(
+    spec: Spec, surrogate: Surrogate, criterion: Criterion, domain: Domain, x: Tensor
+) -> Iterator[str]:
+    """The targets and yield limits that the predicted mean misses even where it comes nearest."""
+    if isinstance(criterion.goal, Extremum):
+        return
+    limited = windows(spec, surrogate)
+    wanted = {name: outcome for name, outcome in spec.outcomes.items() if outcome.goal != "limit"}
+
+    def misses(X: Tensor) -> Tensor:
+        gaps = []
+        for name, outcome in wanted.items():
+            model = surrogate.outcomes[name]
+            mean = model.belief.mean(X)
+            gap = limited[name].margin(mean).clamp_max(0) if outcome.target is None else mean - outcome.target
+            gaps.append(gap / model.scale)
+        return torch.stack(gaps, dim=-1)
+
+    nearest = maximize(lambda X: -misses(X).square().sum(-1), domain, x[None])[0][:1]
+    together = " together with the others" if len(wanted) > 1 else ""
+    for (name, outcome), miss in zip(wanted.items(), misses(nearest)[0].abs(), strict=True):
+        model = surrogate.outcomes[name]
+        is_listed = domain.pool is not None or not domain.continuous.any()
+        # Listed settings straddle a target without hitting it.
+        is_straddled = outcome.target is not None and model.Y.min() < outcome.target < model.Y.max()
+        if miss > (0.25 if is_listed and is_straddled else 0.02):
+            what = "The limits" if outcome.target is None else f"The target {outcome.target:g}"
+            yield (
+                f"{what} for {name} {'seem' if outcome.target is None else 'seems'} out of reach{together}: the "
+                f"nearest predicted mean is {float(model.belief.mean(nearest)):.4g}. Widen the inputs' ranges, "
+                "or make more runs."
+            )

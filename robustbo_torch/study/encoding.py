@@ -1,0 +1,173 @@
+"""Between a user's settings and the columns that a model sees."""
+
+import math
+from collections.abc import Mapping
+from functools import cached_property
+
+import numpy as np
+import torch
+from pandas import DataFrame
+from torch import Tensor
+
+from robustbo_torch.optim.domain import Constraint, Domain
+from robustbo_torch.perturbations import Ball, Box, Gaussian, Perturbation
+from robustbo_torch.study.errors import StudyError
+from robustbo_torch.study.results import Setting
+from robustbo_torch.study.spec import Spec
+from robustbo_torch.study.variables import Input, Variable
+
+# A finer grid is searched as if it were continuous, and rounded afterwards.
+_MOST_LEVELS = 100_000
+
+
+def tensor(values: object) -> Tensor:
+    """A study works in double precision on the CPU, whatever torch's defaults are."""
+    return torch.from_numpy(np.array(values, dtype=np.float64))
+
+
+class Encoding:
+    """A number is one column, its logarithm on a log scale. A label is one column for each choice."""
+
+    def __init__(self, spec: Spec, pool: DataFrame | None = None) -> None:
+        self.spec, self._pool = spec, pool
+        self.columns: dict[str, list[int]] = {}
+        self.dim = 0
+        for name, variable in spec.variables.items():
+            self.columns[name] = list(range(self.dim, self.dim + len(variable.labels or [0])))
+            self.dim += len(self.columns[name])
+        self.measured = [column for name in spec.environment for column in self.columns[name]]
+        self.bounds = torch.cat([_bounds(variable) for variable in spec.variables.values()], dim=-1)
+        if pool is not None:
+            self._pool = self._usable(pool)
+
+    def encode(self, rows: DataFrame) -> Tensor:
+        """`n x d`. The columns of a variable that `rows` lacks are at their lower bounds."""
+        X = self.bounds[0].repeat(len(rows), 1)
+        for name, variable in self.spec.variables.items():
+            if name in rows:
+                X[:, self.columns[name]] = _encode(name, variable, rows[name].to_numpy())
+        return X
+
+    def decode(self, x: Tensor, tidy: bool = False) -> Setting:
+        """The inputs at `x` (`d`). With `tidy`, without the digits that no one could set."""
+        if self._pool is not None:
+            assert self.domain.pool is not None
+            gaps = (self.domain.to_unit(self.domain.pool) - self.domain.to_unit(x)).abs()
+            gaps[:, self.measured] = 0
+            row = self._pool.iloc[int(gaps.sum(-1).argmin())]
+            return {name: _plain(variable, row[name]) for name, variable in self.spec.inputs.items()}
+        tidy = tidy and not self.spec.constraints
+        return {name: _decode(v, x[self.columns[name]], tidy) for name, v in self.spec.inputs.items()}
+
+    def context(self, environments: DataFrame) -> dict[int, Tensor]:
+        """The measured columns, each with one value for each row."""
+        X = self.encode(environments)
+        return {column: X[:, column] for column in self.measured}
+
+    def domain_in(self, environment: Mapping[str, float | str]) -> Domain:
+        context = self.context(DataFrame([environment]))
+        return self.domain.within({column: values[0] for column, values in context.items()})
+
+    @cached_property
+    def domain(self) -> Domain:
+        variables = self.spec.variables
+        levels = {self.columns[name][0]: _levels(variable) for name, variable in variables.items()}
+        return Domain(
+            *self.bounds,
+            inequalities=self._constraints(equalities=False),
+            # A pool lists mixtures as they were weighed, which add up only roughly.
+            equalities=self._constraints(equalities=True) if self._pool is None else (),
+            levels={column: values for column, values in levels.items() if values is not None},
+            one_hot=[self.columns[name] for name, variable in variables.items() if variable.labels],
+            pool=None if self._pool is None else self.encode(self._pool),
+        )
+
+    @cached_property
+    def scatter(self) -> Perturbation:
+        """The inputs' stated scatter, with the spec's edge."""
+        spec = self.spec
+        widths, limits = np.zeros((2, self.dim)), self.bounds.numpy().copy()
+        for name, variable in spec.inputs.items():
+            if not variable.labels:
+                widths[:, self.columns[name][0]] = variable.sd, variable.tolerance
+                limits[:, self.columns[name][0]] = variable.range or variable.bounds
+        total = Gaussian(widths[0]) + (Ball if spec.region == "ball" else Box)(widths[1])
+        total = total.before_log([self.columns[name][0] for name, v in spec.inputs.items() if v.log])
+        if spec.edge == "fail":
+            return total.failing_outside(tensor(limits), spec.fail_value or 0.0)
+        return total.truncated(tensor(limits)) if spec.edge == "truncate" else total
+
+    @property
+    def has_scatter(self) -> bool:
+        return any(variable.sd or variable.tolerance for variable in self.spec.inputs.values())
+
+    def _constraints(self, equalities: bool) -> list[Constraint]:
+        chosen = [c for c in self.spec.parsed_constraints if c.is_equality == equalities]
+        used = {name: self.spec.variables[name].log for c in chosen for name in c.names}
+
+        def slacks(X: Tensor) -> Tensor:
+            columns = X.unbind(-1)
+            values = {name: columns[self.columns[name][0]] for name in used}
+            values = {name: value.exp() if used[name] else value for name, value in values.items()}
+            return torch.stack([torch.zeros_like(columns[0]) + c.slack(values) for c in chosen], dim=-1)
+
+        return [slacks] if chosen else []
+
+    def _usable(self, pool: DataFrame) -> DataFrame:
+        X = self.encode(pool)
+        inside = ((self.bounds[0] - 1e-12 <= X) & (self.bounds[1] + 1e-12 >= X)).all(-1).numpy()
+        if not inside.any():
+            raise StudyError("The pool has no candidate within the inputs' ranges. Widen the ranges.")
+        return pool[inside].drop_duplicates()
+
+
+def _scaled(variable: Variable, values: object) -> Tensor:
+    return tensor(values).log() if variable.log else tensor(values)
+
+
+def _bounds(variable: Variable) -> Tensor:
+    if variable.labels:
+        return tensor([[0.0], [1.0]]).expand(2, len(variable.labels))
+    return _scaled(variable, variable.bounds).unsqueeze(-1)
+
+
+def _levels(variable: Variable) -> Tensor | None:
+    if variable.labels:
+        return None
+    if variable.values:
+        return _scaled(variable, sorted(variable.values))
+    low, high = variable.bounds
+    if isinstance(variable, Input) and variable.step and (high - low) / variable.step < _MOST_LEVELS:
+        return _scaled(variable, np.linspace(low, high, round((high - low) / variable.step) + 1))
+    return None
+
+
+def _encode(name: str, variable: Variable, values: np.ndarray) -> Tensor:
+    if variable.labels:
+        return tensor(values.astype(object)[:, None] == np.array(variable.labels, dtype=object))
+    if variable.log and (values <= 0).any():
+        raise StudyError(
+            f"{name} is {values.min():g} in a run, but log = true needs numbers above zero. "
+            "Correct that run, or remove log."
+        )
+    return _scaled(variable, values).unsqueeze(-1)
+
+
+def _decode(variable: Input, x: Tensor, tidy: bool) -> float | int | str:
+    if variable.labels:
+        return variable.labels[int(x.argmax())]
+    low, high = variable.bounds
+    value = math.exp(x.item()) if variable.log else x.item()
+    if variable.values:
+        value = min(variable.values, key=lambda level: abs(level - value))
+    elif variable.step:
+        value = float(f"{low + variable.step * round((value - low) / variable.step):.14g}")
+    elif tidy and low < value < high:
+        value = round(value, 5 - math.floor(math.log10(value if variable.log else high - low)))
+    return _plain(variable, min(max(value, low), high))
+
+
+def _plain(variable: Input, value: float | str) -> float | int | str:
+    if variable.labels:
+        return str(value)
+    return int(value) if variable.is_whole and float(value).is_integer() else float(value)

@@ -1,0 +1,140 @@
+"""The table from a stated problem to the acquisition function that serves it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from botorch.acquisition import AcquisitionFunction
+from botorch.models.model import Model
+from torch import Tensor
+
+from robustbo_torch.acquisition.contextual import (
+    LogContextualExpectedImprovement,
+    rivals_by_environment,
+    spread_out,
+)
+from robustbo_torch.acquisition.knowledge_gradient import KnowledgeGradient, rival_settings
+from robustbo_torch.acquisition.robust_improvement import LogRobustExpectedImprovement
+from robustbo_torch.acquisition.stable_opt import StableOpt
+from robustbo_torch.acquisition.sweet_spot import RiskImprovement
+from robustbo_torch.acquisition.target import LogTargetExpectedImprovement, TargetLowerConfidenceBound
+from robustbo_torch.decisions.criterion import Criterion
+from robustbo_torch.decisions.goals import Extremum, Target
+from robustbo_torch.models.aleatoric import Variance
+from robustbo_torch.models.integrated import IntegratedGP
+from robustbo_torch.models.propagated_variance import PropagatedVariance
+from robustbo_torch.optim.domain import Domain, NoFeasibleSetting
+from robustbo_torch.optim.search import maximize
+
+
+@dataclass(frozen=True)
+class Situation:
+    """What a method knows. `domain` is in the present environment, whose columns are `measured`.
+
+    `claimed` (`p x d`) are the settings that need no run: pending ones, and those that failed.
+    """
+
+    model: Model
+    criterion: Criterion
+    domain: Domain
+    bounds: Tensor
+    measured: list[int]
+    runs: Tensor
+    claimed: Tensor
+    seed: int
+
+    @cached_property
+    def informed(self) -> Criterion:
+        """As if the claimed settings were known exactly, which spreads a batch out also where runs are noisy."""
+        return self.criterion.given(self.claimed, exact=True)
+
+    @property
+    def pending(self) -> Tensor | None:
+        return self.claimed if len(self.claimed) else None
+
+    @property
+    def maximize(self) -> bool:
+        return self.criterion.goal.report(self.bounds.new_ones(())).item() > 0
+
+
+def _knowledge_gradient(now: Situation) -> AcquisitionFunction:
+    if not now.measured:
+        rivals = rival_settings(now.criterion, now.domain, now.runs, 128, now.seed).unsqueeze(0)
+        return KnowledgeGradient(now.model, now.informed, rivals, (), None, now.seed)
+    seen = torch.cat([now.runs, now.domain.low[None]])[:, now.measured]
+    try:
+        rivals = rivals_by_environment(
+            now.criterion, now.domain, now.measured, spread_out(seen), now.runs, now.seed
+        )
+    except NoFeasibleSetting:
+        # An environment of the past may leave no setting that meets today's constraints.
+        rivals = rivals_by_environment(now.criterion, now.domain, now.measured, seen[-1:], now.runs, now.seed)
+    return KnowledgeGradient(now.model, now.informed, rivals, now.measured, None, now.seed)
+
+
+def _sweet_spot(now: Situation) -> AcquisitionFunction:
+    criterion = now.informed
+    if not criterion.scatter.is_zero and not criterion.scatter.has_edge:
+        # Doubt beyond the ranges never shrinks, and would draw every run to their edge.
+        beyond = now.bounds.new_tensor([[-torch.inf], [torch.inf]])
+        criterion = replace(criterion, visible=now.bounds.where(criterion.scatter.varies, beyond))
+    return RiskImprovement(now.model, criterion, now.domain, now.runs, "most_informative", seed=now.seed)
+
+
+def _expected_improvement(now: Situation) -> AcquisitionFunction:
+    if not now.criterion.scatter.is_zero:
+        return _sweet_spot(now)
+    return LogContextualExpectedImprovement(
+        now.model, now.domain, {}, now.maximize, X_pending=now.pending, seed=now.seed
+    )
+
+
+def _robust_expected_improvement(now: Situation) -> AcquisitionFunction:
+    return LogRobustExpectedImprovement(
+        now.model, now.criterion.perturbation, now.maximize, X_pending=now.pending
+    )
+
+
+def _stable_opt(now: Situation) -> AcquisitionFunction:
+    return StableOpt(
+        now.model, now.criterion.perturbation, now.bounds, maximize=now.maximize, X_pending=now.pending
+    )
+
+
+def _for_target(acquisition: type[AcquisitionFunction]) -> Callable[[Situation], AcquisitionFunction]:
+    def build(now: Situation) -> AcquisitionFunction:
+        criterion, model = now.criterion, now.model
+        assert isinstance(criterion.goal, Target)
+        variance: Variance | Callable[[Tensor], Tensor] | float = criterion.process_variance or 0.0
+        if not criterion.scatter.is_zero:
+            variance = PropagatedVariance(model, criterion.perturbation) + variance
+            model = IntegratedGP(model, criterion.perturbation)
+        # The error to beat is the least that is expected anywhere in the present environment.
+        best = maximize(criterion.estimate, now.domain, now.runs[-64:], seed=now.seed)[0][:1]
+        return acquisition(model, criterion.goal.targets[0], variance, X_baseline=best, X_pending=now.pending)
+
+    return build
+
+
+METHODS: dict[str, Callable[[Situation], AcquisitionFunction]] = {
+    "knowledge_gradient": _knowledge_gradient,
+    "expected_improvement": _expected_improvement,
+    "sweet_spot": _sweet_spot,
+    "robust_expected_improvement": _robust_expected_improvement,
+    "stable_opt": _stable_opt,
+    "target_expected_improvement": _for_target(LogTargetExpectedImprovement),
+    "target_confidence_bound": _for_target(TargetLowerConfidenceBound),
+}
+
+
+def automatic_method(criterion: Criterion) -> str:
+    """A closed form where one is exact, and the general method elsewhere."""
+    if criterion.limits:
+        return "sweet_spot"
+    if isinstance(criterion.goal, Extremum) and criterion.averaged is not None:
+        return "knowledge_gradient"
+    is_one_target = isinstance(criterion.goal, Target) and len(criterion.goal.outputs) == 1
+    if is_one_target and criterion.scatter.is_zero and not criterion.risk.is_tail:
+        return "target_expected_improvement"
+    return "sweet_spot"

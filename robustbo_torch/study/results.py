@@ -1,0 +1,37 @@
+"""What a study recommends, in the user's terms."""
+
+from dataclasses import dataclass
+
+Setting = dict[str, float | int | str]
+
+
+@dataclass(frozen=True)
+class Choice:
+    """A setting, what it is believed to deliver under variation, and the 90% credible interval of that."""
+
+    inputs: Setting
+    value: float
+    interval: tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """One outcome in use, over the inputs' scatter and the process noise.
+
+    `spread` is a standard deviation. A target has a `bias`, the mean less the target. A yield or a limit has
+    the `share` that is expected within its limits.
+    """
+
+    mean: float
+    spread: float
+    bias: float | None
+    share: float | None
+
+
+@dataclass(frozen=True)
+class Recommendation(Choice):
+    """The best setting. `nominal` is the one that ignoring variation would pick."""
+
+    nominal: Choice
+    warnings: list[str]
+    outcomes: dict[str, Forecast]
