@@ -185,7 +185,7 @@ class Cubature:
         return scatter.to_model(points.clamp(scatter.low, scatter.high), center), weights
 
     def _squeezed(self, center: Tensor) -> tuple[Tensor, Tensor]:
-        """Confines each part in turn to where the later ones can still land inside, and weighs by that chance.
+        """Confines each part in turn to where the later ones can still land inside, weighed by that chance.
 
         Points and weights then move continuously with the setting, so the edge shows in the gradient.
         """

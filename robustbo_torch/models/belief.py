@@ -12,11 +12,10 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from robustbo_torch.cubature import Cubature
-from robustbo_torch.models.moments import joint_moments
+from robustbo_torch.models.moments import joint_moments, observation_variance
 from robustbo_torch.models.priors import AveragedPrior, CallablePrior, Prior
 from robustbo_torch.models.reading import (
     ExactOutput,
-    problem_shape,
     read_exact,
     refuse_perturbing_transforms,
     training_inputs,
@@ -112,7 +111,7 @@ class Belief:
         return covariance if b.inside is None else covariance * b.inside.unsqueeze(-2)
 
     def _prior_reversed(self, points: Tensor, settings: Tensor) -> Tensor:
-        """Between f at `points` and F at `settings`. Folding the batch that only `points` has saves copies."""
+        """Between f at `points` and F at `settings`. Folding the batch of `points` saves copies."""
         extra = points.dim() - settings.dim()
         if extra <= 0:
             return self.prior.covariance(settings, points, 1).mT
@@ -196,7 +195,7 @@ def _conditioned(output: ExactOutput, cubature: Cubature, sign: float) -> Belief
 
 @torch.no_grad()
 def _agrees(model: Model, outputs: list[ExactOutput]) -> bool:
-    """Guards against misreading: rebuilds the posterior between a few runs, and compares it with the model's."""
+    """Guards against misreading: compares the posterior between a few runs with the model's own."""
     runs = outputs[0].X
     X = 0.37 * runs[..., :4, :] + 0.63 * runs.flip(-2)[..., :4, :]
     mean, covariance = joint_moments(model, X)
@@ -231,14 +230,7 @@ def _from_posterior(model: Model, index: int, like: Tensor, cubature: Cubature, 
         return torch.cat([torch.cat([cross(a, b) for b in blocks(B)], dim=-1) for a in blocks(A)], dim=-2)
 
     def run_variance(X: Tensor) -> Tensor:
-        with torch.device(X.device):
-            noisy, latent = (model.posterior(X, observation_noise=noise).variance for noise in (True, False))
-        difference = (noisy - latent)[..., index].clamp_min(0)
-        return (
-            difference.mean(-2)
-            if difference.dim() > max(X.dim() - 1, len(problem_shape(model)) + 1)
-            else difference
-        )
+        return observation_variance(model, X)[..., index]
 
     prior: Prior = CallablePrior(mean, covariance)
     nothing = like.new_zeros(0)

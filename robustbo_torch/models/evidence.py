@@ -55,7 +55,7 @@ def _prior(dim: int, like: Tensor) -> tuple[Tensor, Tensor]:
 def negative_log_evidence(
     parameters: Tensor, data: Observations, rows: Tensor, matern: bool, with_gradient: bool = True
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """For the problems in `rows`: the loss with its prior (`b`), its gradient (`b x (d + 2)`) and the best mean.
+    """For the problems `rows`: the loss with its prior (`b`), its gradient (`b x (d + 2)`), the best mean.
 
     The gradient is ½ tr((K⁻¹ - ααᵀ) ∂K) with α = K⁻¹(y - mean), written out because autograd costs
     several times as much.

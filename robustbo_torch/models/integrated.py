@@ -15,7 +15,7 @@ from torch import Tensor
 
 from robustbo_torch.cubature import Cubature
 from robustbo_torch.models.belief import Belief, is_readable, read_beliefs
-from robustbo_torch.models.moments import joint_moments
+from robustbo_torch.models.moments import joint_moments, observation_variance
 from robustbo_torch.models.reading import (
     problem_shape,
     read_exact,
@@ -75,10 +75,8 @@ class IntegratedGP(Model):
             packed = moments(X)
         mean, covariance = packed[..., 0], (packed[..., 1:] + packed[..., 1:].mT) / 2
         if observation_noise is not False:
-            noisy, latent = (
-                self.base_model.posterior(X, observation_noise=n).variance for n in (observation_noise, False)
-            )
-            covariance = covariance + torch.diag_embed((noisy - latent)[..., outputs].mT.flatten(-2))
+            noise = observation_variance(self.base_model, X, observation_noise)
+            covariance = covariance + torch.diag_embed(noise[..., outputs].mT.flatten(-2))
         # As an operator, the matrix is factorised only when someone samples, and then with jitter.
         operator = DenseLinearOperator(covariance)
         if len(outputs) == 1:
@@ -97,7 +95,12 @@ class IntegratedGP(Model):
         for place, output in enumerate(outputs):
             belief = self._beliefs[output]
             values = belief.at(X, averaged=True)
-            block = belief.variance(values).unsqueeze(-1) if q == 1 else belief.covariance(values, values)
+            if q == 1:
+                block = belief.variance(values).unsqueeze(-1)
+            else:
+                # GPyTorch's own jitter is absolute, so in large units it cannot cover the rounding.
+                eye = torch.eye(q, dtype=X.dtype, device=X.device)
+                block = belief.covariance(values, values) + belief.rounding(values) * eye
             block = torch.nn.functional.pad(block, (place * q, (len(outputs) - 1 - place) * q))
             rows.append(torch.cat([values.mean.unsqueeze(-1), block.expand(*values.mean.shape, -1)], dim=-1))
         return torch.cat(rows, dim=-2)

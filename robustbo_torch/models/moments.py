@@ -6,6 +6,7 @@ import torch
 from botorch.models.model import Model
 from botorch.posteriors import GPyTorchPosterior, Posterior, PosteriorList, TransformedPosterior
 from botorch.posteriors.fully_bayesian import GaussianMixturePosterior
+from botorch.posteriors.multitask import MultitaskGPPosterior
 from botorch.sampling.get_sampler import get_sampler
 from scipy.special import eval_hermitenorm, roots_hermitenorm
 from torch import Tensor
@@ -19,8 +20,17 @@ def joint_moments(model: Model, X: Tensor) -> tuple[Tensor, Tensor]:
         return _moments(model.posterior(X))
 
 
+def observation_variance(model: Model, X: Tensor, observation_noise: bool | Tensor = True) -> Tensor:
+    """What `observation_noise` adds to the variance at `X` (`... x q x d`): `... x q x m`."""
+    with torch.device(X.device):
+        noisy, latent = (model.posterior(X, observation_noise=noise) for noise in (observation_noise, False))
+        difference = (noisy.variance - latent.variance).clamp_min(0)
+    return difference.mean(-3) if isinstance(latent, GaussianMixturePosterior) else difference
+
+
 def _moments(posterior: Posterior) -> tuple[Tensor, Tensor]:
-    if isinstance(posterior, GPyTorchPosterior):
+    # The distribution of a Kronecker model holds only variances: its correlations are in its draws.
+    if isinstance(posterior, GPyTorchPosterior) and not isinstance(posterior, MultitaskGPPosterior):
         mean, covariance = _gaussian(posterior)
         if isinstance(posterior, GaussianMixturePosterior):
             spread = mean - mean.mean(-3, keepdim=True)
@@ -34,7 +44,8 @@ def _moments(posterior: Posterior) -> tuple[Tensor, Tensor]:
         return _transformed(posterior)
     draws = get_sampler(posterior, torch.Size([1024]), seed=0)(posterior).mT
     spread = (draws - draws.mean(0)) / math.sqrt(len(draws))
-    return draws.mean(0), torch.einsum("s...ij,s...kl->...ijkl", spread, spread)
+    mean = posterior.mean.mT if isinstance(posterior, GPyTorchPosterior) else draws.mean(0)
+    return mean, torch.einsum("s...ij,s...kl->...ijkl", spread, spread)
 
 
 def _gaussian(posterior: GPyTorchPosterior) -> tuple[Tensor, Tensor]:
@@ -57,7 +68,7 @@ def _independent(parts: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
 
 
 def _transformed(posterior: TransformedPosterior) -> tuple[Tensor, Tensor]:
-    """For g(f) with f Gaussian, by Mehler's expansion: cov = Σ cₖ c'ₖ ρᵏ, with cₖ the Hermite coefficients."""
+    """For g(f) with f Gaussian, by Mehler's expansion: cov = Σ cₖ c'ₖ ρᵏ, with Hermite coefficients cₖ."""
     mean, covariance = _gaussian(posterior._posterior)
     flat = covariance.flatten(-4, -3).flatten(-2, -1)
     sd = flat.diagonal(dim1=-2, dim2=-1).clamp_min(torch.finfo(flat.dtype).tiny ** 0.5).sqrt()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 
@@ -82,7 +83,7 @@ class StationaryPrior(Prior):
 
 
 class AveragedPrior:
-    """The joint prior of f and F, by cubature. Where an edge fails, F is the average over the inside alone."""
+    """The joint prior of f and F, by cubature. Where an edge fails, F averages the inside alone."""
 
     def __init__(self, prior: Prior, cubature: Cubature) -> None:
         self.prior, self.cubature = prior, cubature
@@ -141,7 +142,11 @@ class _SmoothedPrior(AveragedPrior):
         return self.prior.mean(X)
 
     def covariance(self, A: Tensor, B: Tensor, sides: int) -> Tensor:
-        return self.prior.signal.unsqueeze(-1) * self._kernel(A, B, sides)
+        def rows(A: Tensor) -> Tensor:
+            return self._kernel(A.movedim(0, -2), B, sides).movedim(-2, 0)
+
+        cost = math.prod(A.shape[:-2]) * B.shape[-2] * self.cost
+        return self.prior.signal.unsqueeze(-1) * in_chunks(rows, A.movedim(-2, 0), cost / 16).movedim(0, -2)
 
     def variance(self, X: Tensor, averaged: bool) -> Tensor:
         if averaged and not self.cubature.scatter.has_edge:

@@ -82,7 +82,7 @@ class SmoothedKernel:
         self.cost = len(self._weights) * (1 + len(self._boxed) + len(self._cut) + 96 * len(self._blurred))
 
     def __call__(self, A: Tensor, B: Tensor, sides: int) -> Tensor:
-        """`... x a x d` and `... x b x d` to `... x a x b`. With one side A is averaged, and with two both."""
+        """`... x a x d` and `... x b x d` to `... x a x b`. One side averages A, and two sides both."""
         precision, log_weight, widened = self._terms[sides]
         a, b = A - self.origin, (B - self.origin).unsqueeze(-3)
         # Expanding the square turns every Gaussian factor of every component into one product of matrices.
@@ -116,7 +116,7 @@ class SmoothedKernel:
         return widened.reciprocal() * ~has_own_factor, log_weight, widened
 
     def _interval(self, X: Tensor, columns: Tensor, reach: Tensor, leeway: Tensor) -> list[Tensor]:
-        """In `columns`: the centres, from the origin, and the offsets to the ends of their reach inside the edge.
+        """In `columns`: the centres, from the origin, and offsets to the ends of their reach inside.
 
         Offsets keep a tiny width from being rounded away. A centre that is more than `leeway` outside has
         next to nothing inside, and counts as being that far.

@@ -10,7 +10,7 @@ from robustbo_torch.optim.domain import Domain
 
 
 def _jacobian(function: Callable[[Tensor], Tensor], X: Tensor) -> tuple[Tensor, Tensor]:
-    """The values (`... x c`) of a function whose rows are independent, and their gradients (`... x c x d`)."""
+    """The values (`... x c`) of a function with independent rows, and their gradients (`... x c x d`)."""
     with torch.enable_grad():
         X = X.detach().requires_grad_()
         values = function(X) + 0 * X[..., :1]

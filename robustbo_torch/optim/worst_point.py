@@ -14,9 +14,9 @@ def worst_coordinates(
 ) -> Tensor:
     """Local minima of `function` in the region of each setting, as coordinates, the lowest first.
 
-    `function` maps points `... x k x d` to `... x k`, and `X` is `... x d`. The result, `... x starts x p x d`,
-    is not yet projected: it still presses on the faces that bind, so that placing it around a setting that
-    moves gives the derivative of the minimum. The cost grows linearly with d.
+    `function` maps points `... x k x d` to `... x k`, and `X` is `... x d`. The result,
+    `... x starts x p x d`, is not yet projected: it still presses on the faces that bind, so that placing it
+    around a setting that moves gives the derivative of the minimum. The cost grows linearly with d.
     """
     X = X.detach()
 
@@ -24,7 +24,9 @@ def worst_coordinates(
         return function(region.place(X, coordinates, project=False))
 
     with torch.no_grad():
-        cover = region.cover(32 + 8 * int(region.movable.any(0).sum()))
+        dim = int(region.movable.any(0).sum())
+        # Up to six inputs this holds every corner of a box, which is where most of the misses would be.
+        cover = region.cover(8 + min(24 * dim, 184))
         cover = region.project(X, cover.expand(*X.shape[:-1], *cover.shape))
         values = at(cover)
         point = _lowest(cover, values, starts)
@@ -50,7 +52,7 @@ def _lowest(coordinates: Tensor, values: Tensor, count: int) -> Tensor:
 
 
 def _worst_of_each_axis(at: Callable[[Tensor], Tensor], region: Region, X: Tensor) -> Tensor:
-    """Combines the worst place along each axis. Of 2^d corners that are local minima, this finds the lowest."""
+    """Combines the worst place along each axis. Of 2^d corners that are local minima, it is the lowest."""
     axes = region.movable.any(0).nonzero().squeeze(-1)
     eye = torch.eye(X.shape[-1], dtype=X.dtype, device=X.device)[axes]
     stops = torch.linspace(-1, 1, 7, dtype=X.dtype, device=X.device)

@@ -7,8 +7,9 @@ from botorch.acquisition import LogExpectedImprovement, qKnowledgeGradient, qLog
 from botorch.acquisition.multi_objective.logei import qLogNoisyExpectedHypervolumeImprovement
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from botorch.exceptions import UnsupportedError
-from botorch.models import ModelListGP, SingleTaskGP
+from botorch.models import KroneckerMultiTaskGP, ModelListGP, SingleTaskGP
 from botorch.models.deterministic import GenericDeterministicModel
+from botorch.models.map_saas import EnsembleMapSaasSingleTaskGP
 from botorch.models.transforms import Log, Normalize, Warp
 from botorch.models.transforms.input import InputPerturbation, InputStandardize
 from botorch.optim import optimize_acqf
@@ -226,6 +227,28 @@ def test_two_outputs_are_each_averaged_and_stay_independent(kind):
     difference = integrated.posterior(X, posterior_transform=ScalarizedPosteriorTransform(double([1, -1])))
     assert_near(difference.mean[:, 0], means[0] - means[1])
     assert_near(difference.distribution.covariance_matrix, covariances[0] + covariances[1])
+
+
+def test_a_kronecker_model_keeps_the_correlation_that_only_its_draws_have():
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        model = KroneckerMultiTaskGP(RUNS[:6], TWO[:6]).eval()
+    actual, expected = IntegratedGP(model, Box([1e-3, 0]), 4).posterior(X), model.posterior(X)
+    assert_close((actual.mean, actual.variance), (expected.mean, expected.variance), atol=0, rtol=0.1)
+
+
+def test_an_ensemble_counts_as_its_mixture():
+    model = EnsembleMapSaasSingleTaskGP(RUNS, waves(RUNS), taus=double([0.01, 0.1, 1.0]), num_taus=3)
+    actual, expected = (m.posterior(X, observation_noise=True) for m in (IntegratedGP(model, Box(0)), model))
+    assert_near((actual.mean, actual.variance), (expected.mixture_mean, expected.mixture_variance))
+
+
+def test_a_precise_fit_in_large_units_can_be_sampled_at_all_its_runs():
+    runs = uniform(80, 2)
+    integrated = IntegratedGP(fit_gp(runs, 1e9 * waves(runs), UNIT), Gaussian(0.1))
+    posterior = integrated.posterior(runs.repeat(2, 1))
+    draws = SobolQMCNormalSampler(torch.Size([64]), seed=0)(posterior)
+    assert_close(draws.std(0), posterior.variance.sqrt(), atol=0, rtol=0.4)
 
 
 def test_observation_noise_is_that_of_one_run(model):

@@ -67,6 +67,16 @@ def test_twenty_dimensions_of_a_plane_and_of_a_bowl_have_their_known_worst_point
     assert_close(point, bottom, atol=1e-4, rtol=0)
 
 
+def test_no_corner_of_a_six_dimensional_box_is_lower():
+    frequencies, x = 16 * uniform(6, 30) - 8, uniform(100, 6, seed=1)
+
+    def field(X):
+        return torch.cos(X @ frequencies).sum(-1)
+
+    corners = x.unsqueeze(-2) + torch.cartesian_prod(*[double([-0.15, 0.15])] * 6)
+    assert (search(field, Box(0.15), x)[1] <= field(corners).amin(-1) + 1e-9).all()
+
+
 def test_the_lowest_of_a_million_corners_and_faces_is_found():
     x = uniform(4, 20)
     lines = x.unsqueeze(-1) + torch.linspace(-0.15, 0.15, 3001, dtype=torch.float64)
