@@ -6,7 +6,6 @@ from abc import abstractmethod
 import torch
 from botorch.acquisition import AcquisitionFunction
 from botorch.models.model import Model
-from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
 from robustbo_torch.numerics import in_chunks
@@ -21,13 +20,16 @@ class ChunkedAcquisition(AcquisitionFunction):
     def __init__(self, model: Model, batch: torch.Size, dim: int, cost: float) -> None:
         super().__init__(model)
         self._batch, self._dim, self._cost = batch, dim, cost
-        self.X_pending: Tensor | None = None
+        super().set_X_pending(None)
 
-    @t_batch_mode_transform(assert_output_shape=False)
     def forward(self, X: Tensor) -> Tensor:
         """`... x q x d` to `...`, where the leading dimensions end with those of the model's batch."""
         self._check_inputs("X", X)
-        rows, shape = self._as_rows(X)
+        if X.dim() < 2 or X.shape[-2] == 0:
+            raise ValueError(
+                f"X must be ... x q x d, with at least one point, but has shape {tuple(X.shape)}."
+            )
+        rows, shape = self._as_rows(X.unsqueeze(0) if X.dim() == 2 else X)
         points = X.shape[-2] + (0 if self.X_pending is None else self.X_pending.shape[-2])
         return in_chunks(self._score, rows, self._cost * points * math.prod(rows.shape[1:-2])).reshape(shape)
 

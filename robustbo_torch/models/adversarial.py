@@ -94,6 +94,7 @@ class AdversarialSurrogate(Model):
         # GPyTorch makes some of its tensors on the default device.
         with torch.device(X.device):
             posterior = self.base_model.posterior(X, output_indices, observation_noise)
+            assert isinstance(posterior, GPyTorchPosterior)
             if self._can_fail:
                 normal = posterior.distribution
                 mean, covariance = self.with_failures(X, normal.mean, normal.covariance_matrix)
@@ -139,7 +140,7 @@ class AdversarialSurrogate(Model):
         """After the worst cases `Y` at `X`. For new runs of f, refit the model and build a new surrogate."""
         return self._over(self.base_model.condition_on_observations(X, Y, **kwargs))
 
-    def _over(self, gp: SingleTaskGP) -> AdversarialSurrogate:
+    def _over(self, gp: Model) -> AdversarialSurrogate:
         changed = copy.copy(self)
         # A shallow copy would share its table of submodules with the original.
         changed._modules = {"base_model": gp}
@@ -168,8 +169,10 @@ def _interpolate(X: Tensor, responses: Tensor, bounds: Tensor | None, is_list: b
     low, span = X.amin(-2, keepdim=True), X.amax(-2, keepdim=True) - X.amin(-2, keepdim=True)
     span = span.where(span > 0, low.abs().clamp_min(1))
     corner = X.new_zeros(X.shape[-1])
-    gp = fit_gp((X - low) / span, Y, torch.stack([corner, corner + 1]), torch.zeros_like(Y)).train()
+    gp = fit_gp((X - low) / span, Y, torch.stack([corner, corner + 1]), torch.zeros_like(Y))
+    gp.train()
     gp.set_train_data(inputs=X, strict=False)
     with torch.device(X.device):
         gp.input_transform = Normalize(X.shape[-1], bounds=torch.cat([low, low + span], dim=-2))
-    return gp.eval()
+    gp.eval()
+    return gp
