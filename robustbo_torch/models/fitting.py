@@ -94,7 +94,7 @@ def fit_gp(
     with torch.device(X.device):
         model = _assemble(X.to(dtype), y.to(dtype), fixed, bounds, found)
         model.outcome_transform = _standardize(center.to(dtype), scale.to(dtype))
-    if fixed is not None:
+    if isinstance(model, PooledGP):
         learnt = noise if known is None or extra_noise else 0
         model.run_variance = _RunVariance((typical + learnt + nugget) * scale.square(), varying)
     return model.eval()

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, cast
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
-from botorch.models.model import Model
+from botorch.models.model import FantasizeMixin, Model
 from botorch.posteriors import GPyTorchPosterior
 from botorch.sampling import MCSampler
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
@@ -125,8 +125,9 @@ class IntegratedGP(Model):
         self, X: Tensor, sampler: MCSampler, observation_noise: Tensor | None = None, **kwargs: Any
     ) -> IntegratedGP:
         """After imagined runs at `X`. A run observes f, not F."""
+        model = cast(FantasizeMixin, self.base_model)
         return self._over(
-            self.base_model.fantasize(X, sampler, observation_noise=observation_noise, **kwargs)
+            cast(Model, model.fantasize(X, sampler, observation_noise=observation_noise, **kwargs))
         )
 
     def condition_on_observations(self, X: Tensor, Y: Tensor, **kwargs: Any) -> IntegratedGP:

@@ -1,6 +1,7 @@
 """The mean and covariance of any BoTorch posterior."""
 
 import math
+from typing import Any, cast
 
 import torch
 from botorch.models.model import Model
@@ -23,7 +24,8 @@ def joint_moments(model: Model, X: Tensor) -> tuple[Tensor, Tensor]:
 def observation_variance(model: Model, X: Tensor, observation_noise: bool | Tensor = True) -> Tensor:
     """What `observation_noise` adds to the variance at `X` (`... x q x d`): `... x q x m`."""
     with torch.device(X.device):
-        noisy, latent = (model.posterior(X, observation_noise=noise) for noise in (observation_noise, False))
+        noisy: Any = model.posterior(X, observation_noise=observation_noise)
+        latent: Any = model.posterior(X)
         difference = (noisy.variance - latent.variance).clamp_min(0)
     return difference.mean(-3) if isinstance(latent, GaussianMixturePosterior) else difference
 
@@ -42,7 +44,7 @@ def _moments(posterior: Posterior) -> tuple[Tensor, Tensor]:
         return _independent([_moments(part) for part in posterior.posteriors])
     if isinstance(posterior, TransformedPosterior) and type(posterior._posterior) is GPyTorchPosterior:
         return _transformed(posterior)
-    draws = get_sampler(posterior, torch.Size([1024]), seed=0)(posterior).mT
+    draws = get_sampler(cast(Any, posterior), torch.Size([1024]), seed=0)(posterior).mT
     spread = (draws - draws.mean(0)) / math.sqrt(len(draws))
     mean = posterior.mean.mT if isinstance(posterior, GPyTorchPosterior) else draws.mean(0)
     return mean, torch.einsum("s...ij,s...kl->...ijkl", spread, spread)
@@ -69,7 +71,7 @@ def _independent(parts: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
 
 def _transformed(posterior: TransformedPosterior) -> tuple[Tensor, Tensor]:
     """For g(f) with f Gaussian, by Mehler's expansion: cov = Σ cₖ c'ₖ ρᵏ, with Hermite coefficients cₖ."""
-    mean, covariance = _gaussian(posterior._posterior)
+    mean, covariance = _gaussian(cast(GPyTorchPosterior, posterior._posterior))
     flat = covariance.flatten(-4, -3).flatten(-2, -1)
     sd = flat.diagonal(dim1=-2, dim2=-1).clamp_min(torch.finfo(flat.dtype).tiny ** 0.5).sqrt()
     rho = (flat / sd.unsqueeze(-1) / sd.unsqueeze(-2)).clamp(-1, 1)

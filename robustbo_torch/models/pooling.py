@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
@@ -55,9 +55,10 @@ class PooledGP(SingleTaskGP):
     run_variance: Callable[[Tensor], Tensor]
 
     def _standardised_run_variance(self, X: Tensor) -> Tensor:
-        return self.run_variance(X) / self.outcome_transform.stdvs.square()
+        return self.run_variance(X) / cast(Any, self.outcome_transform).stdvs.square()
 
-    def posterior(
+    # BoTorch's own base classes disagree about this signature.
+    def posterior(  # type: ignore[override]
         self,
         X: Tensor,
         output_indices: list[int] | None = None,
@@ -74,8 +75,9 @@ class PooledGP(SingleTaskGP):
         noise = self._standardised_run_variance(X) if observation_noise is None else observation_noise
         return super().fantasize(X, sampler, noise, **kwargs)
 
-    def condition_on_observations(self, X: Tensor, Y: Tensor, **kwargs: Any) -> Any:
-        if kwargs.get("noise") is None:
-            kwargs["noise"] = self._standardised_run_variance(X)
+    def condition_on_observations(
+        self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **kwargs: Any
+    ) -> Any:
+        noise = self._standardised_run_variance(X) if noise is None else noise
         with unrounded_noise():
-            return super().condition_on_observations(X, Y, **kwargs)
+            return super().condition_on_observations(X, Y, noise=noise, **kwargs)

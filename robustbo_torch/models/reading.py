@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from botorch.exceptions import UnsupportedError
@@ -36,7 +37,7 @@ class ExactOutput:
     run_variance: Callable[[Tensor], Tensor]  # ... x q x d to ... x q
 
 
-def training_inputs(model: Model) -> Tensor | None:
+def training_inputs(model: Any) -> Tensor | None:
     """The runs (`batch x n x d`) in the user's units, or None for a model that does not keep them."""
     if isinstance(model, ModelList):
         return training_inputs(model.models[0])
@@ -85,7 +86,7 @@ def refuse_perturbing_transforms(model: Model) -> None:
             )
 
 
-def read_exact(model: Model) -> list[ExactOutput] | None:
+def read_exact(model: Any) -> list[ExactOutput] | None:
     """Each output of an exact GP whose parts are all known types, or None for any other model."""
     if isinstance(model, ModelList):
         parts = [read_exact(part) for part in model.models]
@@ -117,7 +118,8 @@ def _read_output(model: SingleTaskGP, index: int) -> ExactOutput | None:
     unit = _unexpanded(own(model.train_inputs[0], 2))
     shift, scale = unit.new_zeros(1), unit.new_ones(1)
     if hasattr(model, "outcome_transform"):
-        shift, scale = model.outcome_transform.means[..., index], model.outcome_transform.stdvs[..., index]
+        standardize: Any = model.outcome_transform
+        shift, scale = standardize.means[..., index], standardize.stdvs[..., index]
     affine = _affine_map(getattr(model, "input_transform", None), unit)
     kernel = _stationary_kernel(model.covar_module, unit)
     prior: Prior
@@ -165,7 +167,7 @@ def _simplified(matern: Tensor) -> Choice:
 def _affine_map(transform: torch.nn.Module | None, unit: Tensor) -> tuple[Tensor, Tensor] | None:
     """The offset and stretch (`batch x 1 x d`) that take the model's units to the user's, if they exist."""
     offset, stretch = unit.new_zeros(1, unit.shape[-1]), unit.new_ones(1, unit.shape[-1])
-    steps = (
+    steps: Any = (
         transform.values()
         if isinstance(transform, ChainedInputTransform)
         else [transform]

@@ -75,7 +75,7 @@ def _optimize_in_turn(
     pending = getattr(acq_function, "X_pending", None)
     if isinstance(acq_function, qLogNoisyExpectedImprovement) and acq_function.incremental:
         # This one keeps its pending runs at the end of its baseline.
-        pending = acq_function.X_baseline[..., acq_function._X_baseline.shape[-2] :, :]
+        pending = acq_function.X_baseline[..., acq_function.get_buffer("_X_baseline").shape[-2] :, :]
     chosen: list[Tensor] = []
     values = []
     try:
@@ -111,8 +111,8 @@ def _optimize_jointly(
 ) -> tuple[Tensor, Tensor]:
     bounds = check_bounds(bounds, bounds)
     options = dict(options or {})
-    is_one_shot = isinstance(acq_function, OneShotAcquisitionFunction)
-    rows = acq_function.get_augmented_q_batch_size(q) if is_one_shot else q
+    one_shot = acq_function if isinstance(acq_function, OneShotAcquisitionFunction) else None
+    rows = one_shot.get_augmented_q_batch_size(q) if one_shot else q
     shape = (rows, bounds.shape[-1])
     box = Domain(bounds[0], bounds[1]).within(context)
     # The q points are searched as one long point, so that a constraint can also span several of them.
@@ -158,12 +158,12 @@ def _optimize_jointly(
     values = scores(X)
     X, values = rank(X, values, 1 if return_best_only else num_restarts)
     X = X.unflatten(-1, shape)
-    if is_one_shot:
-        X = acq_function.extract_candidates(X)
+    if one_shot:
+        X = one_shot.extract_candidates(X)
     if post_processing_func is not None:
         X = post_processing_func(X)
         with torch.no_grad():
-            values = values if is_one_shot else acq_function(X)
+            values = values if one_shot else acq_function(X)
     return (X[0], values[0]) if return_best_only else (X, values)
 
 
@@ -257,7 +257,8 @@ class _UnitProblem(AcquisitionFunction):
     def solve(self, X: Tensor, options: dict[str, Any], **kwargs: Any) -> Tensor:
         starts = self.domain.to_unit(X)[:, self.domain.free]
         slack, jacobian = self.feasibility.linearise(self.domain.to_unit(X[:1]))
-        inequalities, equalities, rows = [], [], starts[:0]
+        inequalities: list[NonlinearConstraint] = []
+        equalities, rows = [], starts[:0]
         rounding = 2 * self.feasibility.tolerance
 
         def holds(i: int, free: Tensor) -> Tensor:

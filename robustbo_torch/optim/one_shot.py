@@ -1,8 +1,9 @@
 """Starts for BoTorch's one-shot knowledge gradient."""
 
+from typing import Any
+
 import torch
 from botorch.acquisition import qKnowledgeGradient
-from botorch.models.model import Model
 from torch import Tensor
 
 from robustbo_torch.numerics import in_chunks, join_rows
@@ -16,20 +17,21 @@ def with_fantasy_optima(acq_function: qKnowledgeGradient, box: Domain, X: Tensor
 
     From a random place most rows climb a lesser hill, and that loss swamps what the candidate is worth.
     """
+    model: Any = acq_function.model
 
-    def believed(model: Model, points: Tensor) -> Tensor:
+    def believed(model: Any, points: Tensor) -> Tensor:
         mean = model.posterior(points, posterior_transform=acq_function.posterior_transform).mean
         objective = acq_function.objective
         return mean[..., 0] if objective is None else objective(mean[None], points)[0]
 
     points = X.flatten(0, 1)[:1024]
-    promising = spread_best(box, points, believed(acq_function.model, points.unsqueeze(-2))[:, 0], 32)
+    promising = spread_best(box, points, believed(model, points.unsqueeze(-2))[:, 0], 32)
 
     def completed(X: Tensor) -> Tensor:
         runs = X[:, : -acq_function.num_fantasies]
         options = join_rows(runs, promising)
         pending = [] if acq_function.X_pending is None else [acq_function.X_pending]
-        fantasies = acq_function.model.fantasize(join_rows(runs, *pending), acq_function.sampler)
+        fantasies = model.fantasize(join_rows(runs, *pending), acq_function.sampler)
         best = believed(fantasies, options).argmax(-1).T
         return join_rows(runs, options.take_along_dim(best.unsqueeze(-1), -2))
 
