@@ -96,7 +96,7 @@ class TextGrid(FileGrid):
             text = content.decode(self.encoding, self._errors)
         except UnicodeError:
             text = None
-        if text is None or "\x00" in text[:10_000].rstrip("\x00"):
+        if text is None or text[:10_000].rstrip("\x00").count("\x00") > 2 + len(text[:10_000]) / 20:
             raise StudyError(f"{where}: is not a table in {self.encoding} text. Save it as CSV or xlsx.")
         return text
 

@@ -171,7 +171,7 @@ def _lines(grid: Grid, file_name: str, options: TableOptions) -> Iterator[str]:
             yield f"values = {_toml(sorted({folded(text): text for text, _ in reversed(spellings)}.values()))}"
     yield from _section("outcomes", names[outcome], outcome.header)
     goal, other = ("minimize", "maximize") if _COSTS.search(outcome.header) else ("maximize", "minimize")
-    yield f'goal = "{goal}"  # or "{other}"; "target" with target; "yield" or "limit" with low, high'
+    yield f'goal = "{goal}"  # or "{other}"; "target" with target; "yield", "limit" with low, high'
 
     settings = options.model_dump(exclude_none=True) | ({"sheet": grid.sheet} if grid.sheet else {})
     if settings:

@@ -125,7 +125,8 @@ class Records:
             cells = [self.grid.get(row, column) for row in self.rows]
             if name or text_of(title) or not is_blank(cells):
                 title = _valid(text_of(title)) if self.grid.separator else title
-                titles.append(self.headers.get(name, name) if name else title or f"column {column + 1}")
+                title = title if text_of(title) else f"column {column + 1}"
+                titles.append(self.headers.get(name, name) if name else title)
                 columns.append(self._shown(name, cells))
         return DataFrame(dict(enumerate(columns))).set_axis(titles, axis=1)
 

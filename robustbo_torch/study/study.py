@@ -183,7 +183,7 @@ class Study:
                 and one worker is this process.
             workers: how many runs are kept in flight.
             timeout: the seconds after which a run fails.
-            isolate: give a single worker a process of its own, so that a crash or a hang is only a failed run.
+            isolate: give a single worker its own process, so that a crash or a hang is only a failed run.
             progress: show a bar on standard error.
         """
         budget, workers = whole_number("budget", budget, 0), whole_number("workers", workers, 1)
