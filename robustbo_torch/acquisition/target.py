@@ -1,7 +1,7 @@
 """Where to look next to hit a target: Hoffer, Ranftl and Geiger, "Robust Bayesian Target Value Optimization".
 
-The loss is E(x) = Σ wⱼ ((mⱼ(x) - tⱼ)² + σₐⱼ²(x)), as in `TargetModel`. One setting under a Gaussian posterior is
-valued exactly. Several settings, or one beside pending runs, are valued by the least of their errors.
+The loss is E(x) = Σ wⱼ ((mⱼ(x) - tⱼ)² + σₐⱼ²(x)), as in `TargetModel`. One setting under a Gaussian
+posterior is valued exactly. Several, or one beside pending runs, are valued by the least of their errors.
 """
 
 import math
@@ -26,9 +26,9 @@ from robustbo_torch.numerics import check_finite, in_chunks, join_rows
 class _TargetAcquisition(AcquisitionFunction, ABC):
     """The keywords that all four share.
 
-    `X_baseline` (`batch x n x d`) are the runs so far, by default the model's. The one with the least expected
-    error is `incumbent` (`batch x d`). `weights` has one number for each output. `num_samples` quasi-random
-    draws, fixed by `seed`, serve for q > 1, for pending runs and for a posterior that is not Gaussian.
+    `X_baseline` (`batch x n x d`) are the runs so far, by default the model's. `incumbent` (`batch x d`)
+    is the one with the least expected error. `weights` has a number for each output. `num_samples` draws,
+    fixed by `seed`, serve for q > 1, for pending runs and for a posterior that is not Gaussian.
     """
 
     def __init__(
@@ -129,8 +129,9 @@ class _TargetImprovement(_TargetAcquisition):
 class TargetExpectedImprovement(_TargetImprovement):
     """E max(`best_error` - E(x), 0): how far the expected squared error is expected to fall.
 
-    `best_error` is by default the least posterior mean of the error among the runs. With pending runs, this is
-    what x adds to their improvement. The keywords are `X_baseline`, `X_pending`, `weights`, `num_samples`, `seed`.
+    `best_error` is by default the least posterior mean of the error among the runs. With pending runs, this
+    is what x adds to their improvement, so that repeating one is worth nothing. The keywords are
+    `X_baseline`, `X_pending`, `weights`, `num_samples` and `seed`.
     """
 
     def _alone(self, terms: Terms) -> Tensor:

@@ -63,7 +63,7 @@ def _legendre(device: torch.device) -> tuple[Tensor, Tensor]:
 
 
 def _by_interval(distance: Tensor, radius: Tensor, power: int) -> Tensor:
-    """log ∫ (1 - (z - c)²/ρ²)^power φ(z) dz over c ± ρ, for the `distance` c and `radius` ρ, both `... x 1`."""
+    """log ∫ (1 - (z - c)²/ρ²)^power φ(z) dz over c ± ρ, for `distance` c and `radius` ρ, both `... x 1`."""
     nodes, weights = _legendre(distance.device)
     near, width = distance - radius, 2 * radius
     start = near.clamp_min(-_REACH)

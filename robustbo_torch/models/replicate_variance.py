@@ -1,19 +1,20 @@
 """The noise of a process, learnt from the spread between repeated runs."""
 
-from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from robustbo_torch.models.aleatoric import Variance
-from robustbo_torch.models.evidence import Hyperparameters, Observations, fit_hyperparameters
-from robustbo_torch.models.kernels import correlation
+from robustbo_torch.models.log_variance import LogVariance, fit_log_variance
 from robustbo_torch.models.pooling import pool_repeats
-from robustbo_torch.numerics import check_bounds, check_finite, cholesky, in_chunks, inverse_factor, matmul
+from robustbo_torch.numerics import check_bounds, check_finite, in_chunks, tensor_like
 
-# The share of each range over which a setting's own departure from the trend fades.
-_LOCAL_LENGTHSCALE = 0.02
+# Corrections to the GP's prediction, the first of which is none. Floors and ceilings go by the average.
+_SLOPES = (1.0, 0.4, 0.55, 0.7, 0.85, 1.15)
+_INVERSE_CEILINGS = (0.0, 0.5, 2.0)
+_FLOORS = (0.0, 0.003, 0.01, 0.03, 0.1, 0.3)
 # The degrees of freedom of the rows that pad a batch to one length.
 _PADDING = 1e-9
 
@@ -23,7 +24,8 @@ class ReplicateVariance(Variance):
 
     The log variance is a GP: a trend, plus what is peculiar to each setting. The sum of squares of k repeats
     is the variance times a χ² of k - 1 degrees of freedom. Fitting that likelihood weighs settings by their
-    counts, and has none of the bias of the logarithm of a small sample. The result is a mean, not a median.
+    counts, and has none of the bias of the logarithm of a small sample. The result is a mean, not a median,
+    calibrated on each setting left out in turn.
 
     Rows with equal inputs are repeats. A setting that ran once says nothing, and gets the variance of its
     surroundings. With no repeats at all this raises a `ValueError`. Where no repeats ever differ, the
@@ -44,43 +46,12 @@ class ReplicateVariance(Variance):
         self._shape = (*X.shape[:-2], Y.shape[-1])
 
         settings, degrees, squares = _repeated_settings(X, Y)
-        self._settings = (settings - self._center) * self._scale
         rounding = (torch.finfo(Y.dtype).eps * Y.abs().amax(-2)).square().clamp_min(1e-36)
-        self._fit(degrees, _sample_variances(degrees, squares, rounding.reshape(-1, 1)))
-
-    def _fit(self, degrees: Tensor, variances: Tensor) -> None:
-        """Both are `B x s`, with one row for each problem and output."""
-        half = degrees / 2
-        trust = half / (1 + half)
-        level = (trust * variances).sum(-1, keepdim=True) / trust.sum(-1, keepdim=True)
-        ratio = variances / level
-        # The mean and variance of the logarithm of a χ² give a first, inefficient, Gaussian stand-in.
-        rough = half.clamp_min(0.5)
-        values = ratio.log() - rough.digamma() + rough.log()
-        noise = rough.polygamma(1) * rough / half
-        for _ in range(2):
-            center = (trust * values).sum(-1, keepdim=True) / trust.sum(-1, keepdim=True)
-            data = Observations(
-                self._settings, values - center, noise, torch.ones_like(noise), 0 * level[:, 0], 0, 1e-6
-            )
-            self._found = fit_hyperparameters(data, kernels=(True,))
-            gram = _covariance(self._settings, self._settings, self._found)
-            values, noise, constant, self._weights = _laplace(gram, half, ratio, values, noise)
-
-        # Doubt about a logarithm raises the mean, by exp(v/2) if it is normal. That tail can be far too
-        # heavy, so it counts only as far as it lifts the variance of unseen settings to the average seen.
-        prior = (self._found.signal + self._found.noise).unsqueeze(-1)
-        lift = (-constant / prior).clamp(0, 0.5)
-        self._whiten = inverse_factor(gram + torch.diag_embed(noise), 0.0) * lift.sqrt().unsqueeze(-1)
-        self._unseen = level.log() + constant + lift * prior
-
-        def shaped(tensor: Tensor) -> Tensor:
-            return tensor.unflatten(0, self._shape)
-
-        self._settings, self._weights, self._whiten, self._unseen = map(
-            shaped, (self._settings, self._weights, self._whiten, self._unseen)
-        )
-        self._found = replace(self._found, **{name: shaped(t) for name, t in vars(self._found).items()})
+        variances = _sample_variances(degrees, squares, rounding.reshape(-1, 1))
+        log, mean, doubt = fit_log_variance((settings - self._center) * self._scale, degrees / 2, variances)
+        calibration = _calibrate(mean, doubt, degrees / 2, variances, log.scales[..., -1])
+        self._log = LogVariance(*(tensor.unflatten(0, self._shape) for tensor in log))
+        self._calibration = _Calibration(*(tensor.unflatten(0, self._shape) for tensor in calibration))
 
     def __call__(self, X: Tensor) -> Tensor:
         """With a batch of problems, `X` is `... x batch x q x d`."""
@@ -91,13 +62,62 @@ class ReplicateVariance(Variance):
             variance = self._at(unit)
         else:
             rows = unit.reshape(-1, X.shape[-1])
-            variance = in_chunks(self._at, rows, self._weights.numel()).view(*X.shape[:-1], *self._shape)
+            variance = in_chunks(self._at, rows, self._log.weights.numel()).view(*X.shape[:-1], *self._shape)
         return variance.to(X.dtype) if X.is_floating_point() else variance
 
     def _at(self, unit: Tensor) -> Tensor:
-        cross = _covariance(unit.unsqueeze(-3), self._settings, self._found)
-        known = matmul(cross, self._weights).squeeze(-1) - matmul(cross, self._whiten).square().sum(-1)
-        return (self._unseen + known).exp().mT
+        mean, doubt = self._log.at(unit.unsqueeze(-3))
+        slopes, ceilings, shares, floor, usual_doubt = self._calibration
+        calibrated = ((_curves(mean, doubt, slopes, ceilings) * shares).sum(-1) + floor).log()
+        # The calibration is for settings that have not run. Where repeats leave little doubt, they decide.
+        unseen = (doubt / usual_doubt).clamp(0, 1)
+        direct = self._log.constant + mean + doubt / 2
+        return direct.lerp(calibrated, unseen.square() * (3 - 2 * unseen)).exp().mT
+
+
+class _Calibration(NamedTuple):
+    """The variance Σ shareᵢ · curveᵢ + floor, over c curves."""
+
+    slopes: Tensor  # B x 1 x c
+    inverse_ceilings: Tensor  # B x 1 x c
+    shares: Tensor  # B x 1 x c
+    floor: Tensor  # B x 1
+    usual_doubt: Tensor  # B x 1: the GP's variance at a setting left out, lowered where tails are heavy
+
+
+def _curves(mean: Tensor, doubt: Tensor, slopes: Tensor, inverse_ceilings: Tensor | float) -> Tensor:
+    """E exp(slope · g) for a normal g, levelling off at a ceiling: `... x c`."""
+    exponent = slopes * (mean.unsqueeze(-1) + slopes / 2 * doubt.unsqueeze(-1))
+    return ((-exponent).exp() + inverse_ceilings).reciprocal()
+
+
+def _calibrate(mean: Tensor, doubt: Tensor, half: Tensor, variances: Tensor, local: Tensor) -> _Calibration:
+    """Averages over corrections, by how well each predicts the settings left out in turn (`B x s`).
+
+    Real log variances are not normal. Near-ties give a long lower tail and rare failures disturb the
+    quietest settings, so the GP alone is too extreme both ways.
+    """
+    trust = half / (1 + half * local)
+    total = trust.sum(-1, keepdim=True)
+
+    def average(values: Tensor) -> Tensor:
+        return (values * trust).sum(-1, keepdim=True) / total
+
+    slopes = tensor_like(_SLOPES * len(_INVERSE_CEILINGS), mean).expand(len(mean), 1, -1)
+    typical = average(_curves(mean, doubt, slopes, 0.0).movedim(-1, 0)).movedim(0, -1)
+    ceilings = tensor_like(_INVERSE_CEILINGS, mean).repeat_interleave(len(_SLOPES)) / typical
+    curves = _curves(mean, doubt, slopes, ceilings).movedim(-1, 0)
+    floors = tensor_like(_FLOORS, mean).view(-1, 1, 1, 1)
+    shares = (1 - floors) / average(curves)
+    shapes = shares * curves + floors
+    levels = average(variances / shapes)
+    evidence = -total * average((levels * shapes).log())
+    # Noise with heavy tails scatters the sample variances more than a χ² does, and so tells less.
+    uncorrected = levels[0, 0] * shapes[0, 0]
+    dispersion = average(half.clamp_max(1) * (variances / uncorrected - 1).square()).clamp_min(1)
+    levels = levels * (evidence / dispersion).flatten(0, 1).softmax(0).view_as(levels)
+    shares, floor = (levels * shares).sum(0).movedim(0, -1), (levels * floors).sum((0, 1))
+    return _Calibration(slopes, ceilings, shares, floor, average(doubt) / dispersion)
 
 
 def _repeated_settings(X: Tensor, Y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -126,34 +146,3 @@ def _sample_variances(degrees: Tensor, squares: Tensor, rounding: Tensor) -> Ten
     least = squares.where(differs, torch.inf).amin(-1, keepdim=True)
     variances = squares.maximum(least / 100) / degrees
     return variances.where(differs.any(-1, keepdim=True) & (degrees >= 1), pooled)
-
-
-def _covariance(A: Tensor, B: Tensor, found: Hyperparameters) -> Tensor:
-    lengthscale = found.lengthscale.unsqueeze(-2)
-    trend = correlation(A / lengthscale, B / lengthscale, True)
-    local = correlation(A / _LOCAL_LENGTHSCALE, B / _LOCAL_LENGTHSCALE, True)
-    return found.signal[..., None, None] * trend + found.noise[..., None, None] * local
-
-
-def _laplace(
-    gram: Tensor, half: Tensor, variances: Tensor, values: Tensor, noise: Tensor
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Newton's method for the most probable log variances, from the Gaussian stand-ins `values` ± √`noise`.
-
-    Returns the stand-ins that match the χ² likelihood there, the GP's constant (`B x 1`) and its weights.
-    """
-    previous = values
-    for _ in range(30):
-        factor = cholesky(gram + torch.diag_embed(noise), 0.0)
-        solved = torch.cholesky_solve(torch.stack([values, torch.ones_like(values)], dim=-1), factor)
-        constant = solved[..., :1].sum(-2) / solved[..., 1:].sum(-2)
-        weights = solved[..., :1] - constant.unsqueeze(-1) * solved[..., 1:]
-        mode = constant + (gram @ weights).squeeze(-1)
-        excess = variances * (-mode).exp()
-        # The larger of the observed and the expected curvature keeps every step short.
-        curvature = excess.clamp_min(1)
-        values, noise = mode + (excess - 1) / curvature, (half * curvature).reciprocal()
-        if (mode - previous).abs().max() < 1e-3:
-            break
-        previous = mode
-    return values, noise, constant, weights

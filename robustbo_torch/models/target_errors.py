@@ -80,7 +80,7 @@ class ErrorBelief:
         return Terms((mean - self._target.to(X)) * root, variance * root.square(), self.model.floor(X))
 
     def in_turn(self, X: Tensor) -> tuple[Terms, Tensor]:
-        """Joint draws of the errors (`S x ... x q`), and before them each error given the draws of earlier ones."""
+        """Each setting's error given draws of the earlier ones; and those joint draws, `S x ... x q`."""
         offset, covariance = self._moments(X)
         q, m = offset.shape[-2:]
         diagonal = covariance.diagonal(dim1=-2, dim2=-1)
