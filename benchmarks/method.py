@@ -54,10 +54,12 @@ class Runs:
         value, index = values.max(-2) if self.trial.problem.maximize else values.min(-2)
         return self.X.take_along_dim(index.unsqueeze(-1), -2).squeeze(-2), value
 
-    def search(self, acquisition: AcquisitionFunction, context: Mapping[int, Tensor] | None = None) -> Tensor:
+    def search(
+        self, acquisition: AcquisitionFunction, context: Mapping[int, Tensor] | None = None, **effort: int
+    ) -> Tensor:
         """Each repeat's best candidate (`R x 1 x d`), by default in the next run's environment."""
         trial = self.trial
-        effort = {"num_restarts": 2, "raw_samples": 16, "iterations": 2} if trial.tiny else {}
+        effort = {"num_restarts": 2, "raw_samples": 16, "iterations": 2} if trial.tiny else effort
         return optimize_batched(
             acquisition,
             trial.bounds,

@@ -103,6 +103,7 @@ def _against_table_two(results: list[Result]) -> str:
         (round(np.median(result["curves"]["regret"][-1]), 3), float(_published(result)))
         for result in results
         if result["method"] == "most_uncertain"
+        and result["runs"][-1] <= SUITES["sweet_spots"].cases[result["problem"]].budget
     ]
     return (
         f"`most_uncertain` matches or beats {sum(ours <= theirs for ours, theirs in pairs)} of the "

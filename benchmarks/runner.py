@@ -1,7 +1,9 @@
 """Advances all repeats of one problem and method together, and keeps a checkpoint after every step."""
 
+import statistics
 import threading
 import time
+import warnings
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -88,7 +90,9 @@ def run(job: Job, folder: Path | None = None, progress: Callable[[int], None] = 
             write_whole(path, lambda partial: torch.save(vars(state), partial))
         progress(state.X.shape[-2])
 
-    with _ONE_JOB, _one_thread():
+    with _ONE_JOB, _one_thread(), warnings.catch_warnings():
+        # GPyTorch says this of any variance below 1e-10, which a noise-free study reaches at every step.
+        warnings.filterwarnings("ignore", message="Negative variance values")
         if path is not None and path.exists():
             state = _State(**torch.load(path, map_location=job.device, weights_only=True))
         else:
@@ -159,7 +163,7 @@ def _result(job: Job, state: _State) -> Result:
         "command": job.command,
         "hardware": hardware(job.device),
         "seeds": list(job.seeds),
-        "seconds_per_step": rounded(sum(state.seconds) / len(state.seconds)) if state.seconds else None,
+        "seconds_per_step": rounded(statistics.median(state.seconds)) if state.seconds else None,
         "runs": job.checkpoints,
         "curves": {name: [scores[name] for scores in state.scores] for name in last if name not in at_end},
         "final": {name: values for name, values in last.items() if name in at_end},

@@ -12,6 +12,9 @@ from robustbo_torch.optim.worst_point import worst_point
 from robustbo_torch.perturbations import Scatter
 from robustbo_torch.region import Region
 
+# Each value takes a search of its own, which makes the default effort too slow in ten dimensions.
+_EFFORT = {"num_restarts": 4, "iterations": 20}
+
 
 class LogWorstPointImprovement(AcquisitionFunction):
     """log EI at the point of a region where the mean is worst, over `best`, the best such mean anywhere.
@@ -43,6 +46,6 @@ class LogWorstPointImprovement(AcquisitionFunction):
 def propose(runs: Runs) -> Tensor:
     """The run is made at the worst point, whose improvement was measured."""
     acquisition = LogWorstPointImprovement(**runs.statement)
-    center = runs.search(acquisition)
+    center = runs.search(acquisition, **_EFFORT)
     acquisition.best, acquisition.incumbent = acquisition(center).detach(), center.squeeze(-2)
-    return acquisition.probe(runs.search(acquisition))
+    return acquisition.probe(runs.search(acquisition, **_EFFORT))

@@ -32,7 +32,7 @@ def _contextual_knowledge_gradient(runs: Runs) -> AcquisitionFunction:
 
 
 def _after_an_opening(runs: Runs, build: Callable[[Runs], AcquisitionFunction]) -> Tensor:
-    """As a study does, the library's methods spend their first 2d runs without a model."""
+    """Much as a study does, the library's methods spend their first 2d runs without a model."""
     if runs.count < 2 * runs.trial.problem.dim and not runs.trial.tiny:
         return runs.trial.random_runs([runs.count])
     return runs.search(build(runs))

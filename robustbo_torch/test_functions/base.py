@@ -118,8 +118,8 @@ class RobustTestProblem(BaseTestProblem):
 
     def regret(self, X: Tensor) -> Tensor:
         """The true robust value lost by choosing `X`, never negative: `... x d` to `...`."""
-        gap = self._attainable(X) - self.robust_value(X)
-        return (gap if self.maximize else -gap).clamp_min(0)
+        best, value = self._attainable(X), self.robust_value(X)
+        return (best - value if self.maximize else value - best).clamp_min(0)
 
     @abstractmethod
     def _robust_value(self, x: Array) -> Array:

@@ -32,7 +32,8 @@ def runs_of(job, folder):
     ],
 )
 def test_a_repeat_is_the_same_alone_and_ignores_the_default_device(suite, problem, method, tmp_path):
-    job = Job(suite, problem, method, (3, 4), tiny=True)
+    # A constrained search takes more rounds when any repeat needs them, so that one has to converge.
+    job = Job(suite, problem, method, (3, 4), **({"budget": 8} if suite == "wind_farm" else {"tiny": True}))
     together = runs_of(job, tmp_path)
     # A tensor made without a device would land on "meta", and fail.
     with torch.device("meta"):
