@@ -124,8 +124,6 @@ def _print_recommendation(study: "Study", env: dict[str, str] | None, as_json: b
         click.echo(json.dumps(_finite(asdict(found)), indent=2))
     else:
         click.echo(recommendation_text(study.spec, found, env or {}))
-    for warning in found.warnings:
-        click.echo(f"Warning: {printable(warning)}", err=True)
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})

@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Iterable, Mapping
 from datetime import date, time
 from decimal import Decimal
+from functools import cached_property
 from numbers import Real
 from typing import Any, NoReturn
 
@@ -13,7 +14,7 @@ import numpy as np
 
 from robustbo_torch.study.errors import StudyError, did_you_mean, printable, quoted
 from robustbo_torch.study.grid import Grid, Uncalculated, text_of
-from robustbo_torch.study.numerals import OTHER_MARK, Numeral, read_numeral
+from robustbo_torch.study.numerals import OTHER_MARK, Numeral, read_bare, read_numeral
 from robustbo_torch.study.text import folded
 
 FAILED = "failed"
@@ -55,7 +56,7 @@ class Column:
         self.header = text_of(grid.get(header_row, column))
         self.cells = [grid.get(row, column) for row in rows]
         self._where, self._rows = grid.where, rows
-        self._numerals: dict[str, Numeral] | None = None
+        self._bare = read_bare(self.cells)
 
     def fail(self, index: int, problem: str) -> NoReturn:
         """Refuse a cell."""
@@ -76,20 +77,20 @@ class Column:
                 )
         return [meanings[text] for text in texts]
 
-    @property
+    @cached_property
     def numerals(self) -> dict[str, Numeral]:
         """The number in each text cell that has one. The header's own unit may follow it."""
-        if self._numerals is None:
-            unit = match[1] if (match := _UNIT.search(self.header)) and not match[1][0].isdigit() else ""
-            self._numerals = {
-                cell: numeral
-                for cell in {cell for cell in self.cells if isinstance(cell, str)}
-                if (numeral := read_numeral(cell) or read_numeral(text_of(text_of(cell).removesuffix(unit))))
-            }
-        return self._numerals
+        unit = match[1] if (match := _UNIT.search(self.header)) and not match[1][0].isdigit() else ""
+        return {
+            cell: numeral
+            for cell in {cell for cell in self.cells if isinstance(cell, str)}
+            if (numeral := read_numeral(cell) or read_numeral(text_of(text_of(cell).removesuffix(unit))))
+        }
 
     def marks(self) -> Counter[str]:
         """How often each decimal mark is used beyond doubt."""
+        if self._bare:
+            return +Counter({".": self._bare[1]})
         return Counter(n.mark for n in self.numerals.values() if n.mark and not n.is_doubtful)
 
     def numbers(self, declared: str | None, usual: str | None, is_outcome: bool) -> np.ndarray:
@@ -97,8 +98,13 @@ class Column:
 
         `declared` is the spec's decimal mark, and `usual` the one that the rest of the table agrees on.
         """
-        marks, numerals = self.marks(), self.numerals
+        marks = self.marks()
         decimal = declared or (None if len(marks) > 1 else next(iter(marks), usual))
+        if self._bare and decimal == ".":
+            bare = np.array(self._bare[0], dtype=float)
+            if ((np.abs(bare) < LARGEST) | (np.isnan(bare) & is_outcome)).all():
+                return bare
+        numerals = self.numerals
         has_thousands = bool(declared) or any(numeral.is_grouped for numeral in numerals.values())
         values = []
         for index, cell in enumerate(self.cells):

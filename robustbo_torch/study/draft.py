@@ -168,10 +168,11 @@ def _lines(grid: Grid, file_name: str, options: TableOptions) -> Iterator[str]:
             yield from _domain(values[column])
         else:
             spellings = Counter(map(text_of, column.cells)).most_common()
-            yield f"values = {_toml(sorted({folded(text): text for text, _ in reversed(spellings)}.values()))}"
+            commonest = {folded(text): text for text, _ in reversed(spellings)}
+            yield f"values = {_toml(sorted(commonest.values()))}"
     yield from _section("outcomes", names[outcome], outcome.header)
     goal, other = ("minimize", "maximize") if _COSTS.search(outcome.header) else ("maximize", "minimize")
-    yield f'goal = "{goal}"  # or "{other}"; "target" with target; "yield", "limit" with low, high'
+    yield f'goal = "{goal}"  # or "{other}"; "target" (with target); "yield", "limit" (low, high)'
 
     settings = options.model_dump(exclude_none=True) | ({"sheet": grid.sheet} if grid.sheet else {})
     if settings:

@@ -87,12 +87,14 @@ def run_rows(
 ) -> Iterator[int]:
     """The rows that hold runs: not empty ones, # comments, a row of units, or the header again."""
     header = grid.rows[header_row]
-    titles = [text_of(header[column]) for column in columns]
+    first, titles = next(iter(columns)), [text_of(header[column]) for column in columns]
     for index in range(header_row + 1, len(grid.rows)):
         row = grid.rows[index]
-        texts = [text_of(row[column]) if column < len(row) else "" for column in columns]
-        if not any(texts) or texts == titles:
-            continue
+        # Most rows are settled by their first cell.
+        if text_of(grid.get(index, first)) in ("", titles[0]):
+            texts = [text_of(grid.get(index, column)) for column in columns]
+            if not any(texts) or texts == titles:
+                continue
         if text_of(row[0]).startswith("#") and used_width(row) == 1 and len(columns) > 1:
             continue
         if index == header_row + 1 and _are_units([text_of(grid.get(index, column)) for column in numeric]):

@@ -1,7 +1,7 @@
 """Numbers as people write them: either decimal mark, and marks between thousands."""
 
 import re
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 # Unicode's own normalisation would read 10² as 102.
 _TO_ASCII = {
@@ -15,6 +15,8 @@ _GROUPED = re.compile(
     r"[+-]?[1-9][0-9]{0,2}(?P<group>[., '])[0-9]{3}(?:(?P=group)[0-9]{3})*+"
     r"(?:(?!(?P=group))(?P<mark>[.,])[0-9]*+)?"
 )
+_BARE = re.compile(r"[0-9eE+.\n-]*")
+_DOUBTFUL_LINE = re.compile(rf"^{_DOUBTFUL.pattern}$", re.MULTILINE)
 OTHER_MARK = {".": ",", ",": "."}
 
 
@@ -40,6 +42,22 @@ def read_numeral(text: str) -> Numeral | None:
     if match := _GROUPED.fullmatch(text):
         value = float(text.replace(match["group"], "").replace(",", "."))
         return Numeral(value, match["mark"] or OTHER_MARK.get(match["group"]), False, match["group"] in ".,")
+    return None
+
+
+def read_bare(cells: list[Any]) -> tuple[list[float], int] | None:
+    """A column as programs write it, read at once: its values, and how many show the point beyond doubt.
+
+    An empty cell is NaN. Any other spelling gives None, and is left to `read_numeral`.
+    """
+    try:
+        text = "\n".join(cells)
+        if _BARE.fullmatch(text):
+            return [float(cell or "nan") for cell in cells], text.count(".") - len(
+                _DOUBTFUL_LINE.findall(text)
+            )
+    except (TypeError, ValueError):
+        pass
     return None
 
 

@@ -86,4 +86,5 @@ def recommendation_text(spec: Spec, found: "Recommendation", environment: Mappin
         numbers = {key: getattr(outcome, key) for key in keys}
         cells = ["" if v is None else format(v, ".2%" if k == "share" else ".5g") for k, v in numbers.items()]
         rows.append([printable(name), *cells])
-    return "\n".join([*lines, "", *_aligned(rows)] if found.outcomes else lines)
+    warnings = [f"\nWarning: {printable(warning)}" for warning in found.warnings]
+    return "\n".join([*lines, "", *_aligned(rows), *warnings])

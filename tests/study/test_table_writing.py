@@ -45,8 +45,8 @@ def test_writing_keeps_the_encoding_the_separator_and_every_cell(tmp_path, mark,
     assert path.read_bytes() == mark + before.replace(";007", "2,5;007").encode(encoding)
     study.tell({"x": 0.75}, {"y": float("nan")})
     assert path.read_bytes() == mark + (
-        'sep=;\r\nVersuch für Mai\r\n Y ;Notiz;X;run;status\r\n1,50;"a;\nb";0,10;1;\r\n\r\n2,5;007; 0,2;2;\r\n'
-        "failed;;0,75;3;failed: y is NaN\r\n"
+        'sep=;\r\nVersuch für Mai\r\n Y ;Notiz;X;run;status\r\n1,50;"a;\nb";0,10;1;\r\n\r\n2,5;007; 0,2;2;'
+        "\r\nfailed;;0,75;3;failed: y is NaN\r\n"
     ).encode(encoding)
 
 
