@@ -144,12 +144,12 @@ class Study:
                 "a policy needs an environment, and the spec has none. Add one, or use recommend."
             )
         points = whole_number("points", points, 1)
-        if environments is not None:
-            environments = checked_rows(self.spec, "environments", environments, self.spec.environment)
-            if environments.empty:
-                raise StudyError("environments has no rows. Give at least one, or leave it out for a grid.")
-            environments = environments.reset_index(drop=True)
-        return self._informed_advisor().policy(environments, points)
+        if environments is None:
+            return self._informed_advisor().policy(None, points)
+        rows = checked_rows(self.spec, "environments", environments, self.spec.environment)
+        if rows.empty:
+            raise StudyError("environments has no rows. Give at least one, or leave it out for a grid.")
+        return self._informed_advisor().policy(rows.reset_index(drop=True), points)
 
     def report(self, path: str | PathLike[str], environment: Environment | None = None) -> None:
         """Write one self-contained HTML page on the study."""
