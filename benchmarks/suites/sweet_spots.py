@@ -65,7 +65,7 @@ SUITE = Suite(
     methods={
         **{
             rule: Method(partial(sweet_spot, probe=rule))
-            for rule in ("most_uncertain", "center", "worst_predicted", "random")
+            for rule in ("most_uncertain", "center", "worst_predicted", "random", "most_informative")
         },
         "ur_rehman": Method(rehman.propose),
     },

@@ -58,6 +58,7 @@ SUITE = Suite(
     },
     methods={
         "sweet_spot": Method(sweet_spot),
+        "sweet_spot_informative": Method(partial(sweet_spot, probe="most_informative")),
         "robust_ei": _judged_both_ways(_robust_improvement),
         "robust_ei_rand": _judged_both_ways(partial(_robust_improvement, unknown_width="rand")),
         "robust_ei_sum": _judged_both_ways(partial(_robust_improvement, unknown_width="sum")),

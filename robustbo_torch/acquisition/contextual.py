@@ -36,18 +36,16 @@ class ContextualExpectedImprovement(ExpectedGain):
         X_pending: Tensor | None = None,
         seed: int = 0,
     ) -> None:
-        super().__init__(model)
         domain = domain_of(model, bounds, inequalities).within(context)
-        self._criterion, self._seed = extremum_criterion(model, domain.low, Perturbation(), maximize), seed
+        criterion = extremum_criterion(model, domain.low, Perturbation(), maximize)
+        super().__init__(model, domain.batch_shape, domain.low.shape[-1], 256)
+        self._criterion, self._seed = criterion, seed
         self.incumbent = best_setting(self._criterion, domain, training_inputs(model), seed).X[0]
         self.set_X_pending(X_pending)
 
     def _prepare(self) -> None:
         self._belief = self._criterion.beliefs[0].given(self.X_pending)
         self._best = self._criterion.estimate(self.incumbent).unsqueeze(-1)
-
-    def _cost(self, q: int) -> float:
-        return q * (self._belief.cost if q == 1 else 256)
 
     def _log_gain(self, X: Tensor) -> Tensor:
         belief = self._belief

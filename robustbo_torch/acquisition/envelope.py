@@ -7,7 +7,7 @@ from torch import Tensor
 
 from robustbo_torch.numerics import in_chunks, log_normal_gain
 
-# Far below where exp underflows. Past it the logarithm is compressed, as one huge value ruins a choice of starts.
+# Far below where exp underflows. Past it the logarithm is compressed: a huge value ruins a choice of starts.
 _DEEP = -1e4
 
 
@@ -18,12 +18,7 @@ def log_envelope_gain(intercepts: Tensor, slopes: Tensor) -> Tensor:
     """
     intercepts, slopes = torch.broadcast_tensors(intercepts, slopes)
     with torch.no_grad():
-        order = intercepts.argsort(dim=-1, descending=True, stable=True)
-        # The half with Z < 0 is the half with Z > 0 of the mirrored lines.
-        sides = torch.stack([slopes, -slopes]).gather(-1, order.expand(2, *order.shape))
-        before, after, is_kink = _kinks(intercepts.gather(-1, order).expand_as(sides), sides)
-        before, after = (order.gather(-1, torch.cat([*side], dim=-1)) for side in (before, after))
-        is_kink = torch.cat([*is_kink], dim=-1)
+        before, after, is_kink = _kinks(intercepts, slopes)
     least = torch.finfo(slopes.dtype).tiny ** 0.25
     turn = (slopes.gather(-1, after) - slopes.gather(-1, before)).abs().clamp_min(least)
     crossing = ((intercepts.gather(-1, before) - intercepts.gather(-1, after)) / turn).clamp_max(1e12)
@@ -32,25 +27,34 @@ def log_envelope_gain(intercepts: Tensor, slopes: Tensor) -> Tensor:
 
 
 def _kinks(intercepts: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """For lines by falling intercept: the indices on either side of each kink at Z ≥ 0, and which are real."""
-    # A line can only ever be on top if it is steeper than all that start above it. Few are.
-    is_record = torch.ones_like(slopes, dtype=torch.bool)
-    is_record[..., 1:] = slopes[..., 1:] > slopes.cummax(-1).values[..., :-1]
-    size = int(is_record.sum(-1).max())
-    index = (~is_record).argsort(dim=-1, stable=True)[..., :size]
-    lines = torch.stack([intercepts.gather(-1, index), slopes.gather(-1, index)], dim=-2)
-    lines = lines.where(is_record.gather(-1, index).unsqueeze(-2), math.nan)
-    on_top = in_chunks(_is_on_top, lines.flatten(0, -3), size**2).view_as(index)
+    """The indices of the lines on either side of each kink, and which entries are kinks and not padding."""
+    highest, top = intercepts.max(-1, keepdim=True)
+    drop, rise = highest - intercepts, slopes - slopes.gather(-1, top)
+    # Take the lines in the order in which they pass the top one. Only one that is steeper than all before it
+    # can be on the envelope, and few are. The side with Z < 0 is the side with Z > 0 of the mirrored lines.
+    order = (drop / rise.abs()).nan_to_num(math.inf).argsort(dim=-1)
+    rise = rise.gather(-1, order)
+    rise = torch.stack([rise, -rise]).clamp_min(0)
+    is_record = rise.cummax(-1).values.diff(dim=-1, prepend=torch.zeros_like(rise[..., :1])) > 0
+    place = is_record.cumsum(-1)
+    size = int(place[..., -1].max()) + 1
+    index = top.new_zeros(*place.shape[:-1], size).scatter_(-1, place * is_record, order.expand_as(place))
+    index[..., :1] = top
     position = torch.arange(size, device=slopes.device)
+    is_line = position <= place[..., -1:]
+    a, b = (values.expand_as(rise).gather(-1, index) for values in (intercepts, slopes))
+    lines = torch.stack([a, torch.stack([b[0], -b[1]]).where(is_line, math.nan)], dim=-2)
+    on_top = in_chunks(_is_on_top, lines.flatten(0, -3), 2 * size**2).view_as(index) & is_line
     previous = (position * on_top).cummax(-1).values.roll(1, dims=-1)
-    return index.gather(-1, previous), index, on_top & (position > 0)
+    before, after, is_kink = index.gather(-1, previous), index, on_top & (position > 0)
+    return torch.cat([*before], dim=-1), torch.cat([*after], dim=-1), torch.cat([*is_kink], dim=-1)
 
 
 def _is_on_top(lines: Tensor) -> Tensor:
-    """For `n x 2 x k` intercepts and rising slopes, padded with NaN: whether each line is ever the highest."""
+    """For `n x 2 x k` intercepts and rising slopes, padded with NaN: whether each is ever the highest."""
     a, b = lines.unbind(-2)
     crossing = (a.unsqueeze(-1) - a.unsqueeze(-2)) / (b.unsqueeze(-2) - b.unsqueeze(-1))
-    is_steeper = b.unsqueeze(-2) > b.unsqueeze(-1)
-    enters = crossing.where(is_steeper, -math.inf).amax(-2)
-    leaves = crossing.where(is_steeper, math.inf).amin(-1)
-    return (enters < leaves) & ~a.isnan()
+    # Above the diagonal is where each column's line passes each row's.
+    unused = a.new_full(crossing.shape[-2:], math.inf).tril()
+    crossing = crossing.nan_to_num_(torch.finfo(a.dtype).max)
+    return (crossing - unused).amax(-2) < (crossing + unused).amin(-1)

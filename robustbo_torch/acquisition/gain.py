@@ -4,37 +4,21 @@ import math
 from abc import abstractmethod
 
 import torch
-from botorch.acquisition import AcquisitionFunction
-from botorch.models.model import Model
 from botorch.utils.safe_math import log_fatplus
 from torch import Tensor
 
-from robustbo_torch.models.reading import problem_shape
-from robustbo_torch.numerics import in_chunks
+from robustbo_torch.acquisition.chunked import ChunkedAcquisition
 
 
-class ExpectedGain(AcquisitionFunction):
+class ExpectedGain(ChunkedAcquisition):
     """Works in logarithms, and gives the plain value unless `_log` is set."""
 
-    X_pending: Tensor | None
-
-    def __init__(self, model: Model) -> None:
-        super().__init__(model)
-        self._batch_shape = problem_shape(model)
-        self.X_pending = None
-
-    def forward(self, X: Tensor) -> Tensor:
-        """`batch x q x d` to `batch`."""
-        X = X.unsqueeze(0) if X.dim() == 2 else X
-        X = X.expand(*torch.broadcast_shapes(X.shape[:-2], self._batch_shape), -1, -1)
-        if X.dim() > len(self._batch_shape) + 2:
-            value = in_chunks(self._log_gain, X, self._cost(X.shape[-2]) * X[0, ..., 0, 0].numel())
-        else:
-            value = self._log_gain(X)
+    def _score(self, X: Tensor) -> Tensor:
+        value = self._log_gain(X)
         return value if self._log else value.exp()
 
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
-        self.X_pending = None if X_pending is None or not X_pending.numel() else X_pending.detach().clone()
+        super().set_X_pending(X_pending if X_pending is not None and X_pending.numel() else None)
         with torch.no_grad():
             self._prepare()
 
@@ -43,11 +27,8 @@ class ExpectedGain(AcquisitionFunction):
         """Works out all that depends on the pending points but not on the candidate."""
 
     @abstractmethod
-    def _log_gain(self, X: Tensor) -> Tensor: ...
-
-    @abstractmethod
-    def _cost(self, q: int) -> float:
-        """About how many numbers one batch of q candidates takes."""
+    def _log_gain(self, X: Tensor) -> Tensor:
+        """`k x batch x q x d` to `k x batch`."""
 
 
 def log_positive_part(gains: Tensor) -> Tensor:

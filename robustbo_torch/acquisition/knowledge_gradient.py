@@ -63,8 +63,9 @@ class KnowledgeGradient(ExpectedGain):
         X_pending: Tensor | None,
         seed: int,
     ) -> None:
-        super().__init__(model)
         assert criterion.averaged is not None
+        cost = rivals.shape[-3] * max(criterion.averaged.cost, 8 * rivals.shape[-2]) / 2
+        super().__init__(model, rivals.shape[:-3], rivals.shape[-1], cost)
         self._unconditioned, self._goal = criterion.averaged, criterion.goal
         self._is_averaged = not criterion.scatter.is_zero
         self._rivals, self._seed = rivals.detach(), seed
@@ -77,10 +78,6 @@ class KnowledgeGradient(ExpectedGain):
     def _prepare(self) -> None:
         self._belief: Belief = self._unconditioned.given(self.X_pending)
         self._rival_values: Values = self._belief.at(self._rivals.flatten(-3, -2), self._is_averaged)
-
-    def _cost(self, q: int) -> float:
-        lines = self._rival_values.mean.shape[-1]
-        return max(q * self._belief.cost * self._rivals.shape[-3], lines * (16 if q == 1 else 128)) / 2
 
     def _log_gain(self, X: Tensor) -> Tensor:
         belief, q, groups = self._belief, X.shape[-2], self._rivals.shape[-3]

@@ -1,6 +1,7 @@
 """Expected improvement of a region's risk: the sweet spots of Sanders et al., and the general method."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -55,12 +56,15 @@ class RiskImprovement(ExpectedGain):
         num_samples: int = 128,
         seed: int = 0,
     ) -> None:
-        super().__init__(model)
+        cost = criterion.stencil.size * max(num_samples, criterion.beliefs[0].cost)
+        super().__init__(model, domain.batch_shape, domain.low.shape[-1], cost)
         if probe not in PROBES:
             raise ValueError(f"probe must be one of {PROBES}, but is {probe!r}.")
         self._seed = seed + (0 if runs is None else runs.shape[-2])
         best = find_incumbent(criterion, domain, runs, holds_a_run, self._seed)
-        self._criterion, self.incumbent, self._has_incumbent = best.criterion, best.X[0], best.meets_limits
+        self.incumbent, self._has_incumbent = best.X[0], best.meets_limits
+        # Averaging over the draws rounds a worst case's creases, at a fraction of the cost.
+        self._criterion = replace(best.criterion, rounding=0.0)
         self._domain, self._rule, self._num_samples = domain, probe, num_samples
         self.set_X_pending(X_pending)
 
@@ -78,9 +82,9 @@ class RiskImprovement(ExpectedGain):
             normals = self._normals(index, False, points)
             self._anchors.append(_Anchor(values, whiten, normals))
             self._held_draws.append(
-                _by_setting(values.mean, covariance @ whiten @ normals, len(self._held.points))
+                _by_setting(values.mean, covariance @ whiten, normals, len(self._held.points))
             )
-        self._to_beat = self._score(self._held_draws, self._held).amax(1, keepdim=True)
+        self._to_beat = self._risks(self._held_draws, self._held).amax(1, keepdim=True)
 
     def _normals(self, output: int, is_candidate: bool, points: Tensor) -> Tensor:
         streams = 2 * len(self._criterion.beliefs)
@@ -102,11 +106,11 @@ class RiskImprovement(ExpectedGain):
             own = cholesky(
                 belief.covariance(values, values) - shared @ shared.mT, 4 * belief.rounding(values)
             )
-            spread = shared @ anchor.normals + own @ self._normals(index, True, points)
-            draws.append(_by_setting(values.mean, spread, len(nodes.points)))
+            normals = torch.cat([anchor.normals, self._normals(index, True, points)])
+            draws.append(_by_setting(values.mean, torch.cat([shared, own], -1), normals, len(nodes.points)))
         return draws
 
-    def _score(self, draws: list[Tensor], nodes: Nodes) -> Tensor:
+    def _risks(self, draws: list[Tensor], nodes: Nodes) -> Tensor:
         return self._criterion.score(draws, self._criterion.noise(nodes.points), nodes)
 
     def _slacks(self, draws: list[Tensor], nodes: Nodes) -> Tensor:
@@ -114,16 +118,10 @@ class RiskImprovement(ExpectedGain):
         slacks = self._criterion.slacks(draws, self._criterion.noise(nodes.points), nodes)
         return slacks / root(slacks.var(0) + 1e-12)
 
-    def _cost(self, q: int) -> float:
-        return q * self._criterion.stencil.size * max(self._num_samples, self._criterion.beliefs[0].cost) / 2
-
     def _log_gain(self, X: Tensor) -> Tensor:
         nodes = self._nodes(X)
         draws = self._draws(nodes)
-        to_beat = self._to_beat.view(
-            len(self._to_beat), *[1] * (X.dim() - self._to_beat.dim()), *self._to_beat.shape[1:]
-        )
-        gain = log_positive_part(self._score(draws, nodes) - to_beat)
+        gain = log_positive_part(self._risks(draws, nodes) - self._to_beat.unsqueeze(2))
         if self._criterion.limits:
             gain = gain * self._has_incumbent + log_fatmoid(self._slacks(draws, nodes), tau=0.05).sum(-1)
         return log_mean(gain[:, 0] if X.shape[-2] == 1 else fatmax(gain, dim=1, tau=0.01))
@@ -141,7 +139,7 @@ class RiskImprovement(ExpectedGain):
             draws = self._draws(nodes)
         with torch.enable_grad():
             draws = [part.requires_grad_() for part in draws]
-            scores = self._score(draws, nodes)
+            scores = self._risks(draws, nodes)
             lead = scores[:, 0] - scores[:, 1]
             # A candidate that is the incumbent leaves nothing to compare, but its own risk is still worth knowing.
             lead = lead + 0.05 * scores[:, 0]
@@ -173,9 +171,13 @@ def _joined(nodes: Nodes) -> Tensor:
     return nodes.points.movedim(0, -3).flatten(-3, -2)
 
 
-def _by_setting(mean: Tensor, spread: Tensor, q: int) -> Tensor:
-    """`... x qk` and `... x qk x S` to `S x q x ... x k`."""
-    return (mean.unsqueeze(-1) + spread).unflatten(-2, (q, -1)).movedim((-1, -3), (0, 1))
+def _by_setting(mean: Tensor, factor: Tensor, normals: Tensor, q: int) -> Tensor:
+    """mean + factor · normals, from `... x qk`, `... x qk x r` and `r x S`, as `S x q x ... x k`."""
+    # One product, because each pass over the draws costs as much as the algebra.
+    draws = torch.cat([factor, mean.unsqueeze(-1)], dim=-1) @ torch.cat(
+        [normals, torch.ones_like(normals[:1])]
+    )
+    return draws.unflatten(-2, (q, -1)).movedim((-1, -3), (0, 1))
 
 
 class SweetSpotExpectedImprovement(RiskImprovement):

@@ -18,6 +18,17 @@ from robustbo_torch.region import Region
 Objective = Callable[[Criterion, Tensor], Tensor]
 
 
+class _Effort(NamedTuple):
+    restarts: int
+    raw_samples: int
+    iterations: int
+    tolerance: float
+
+
+# A recommendation is made once, and an incumbent at every step.
+_THOROUGH, _QUICK = _Effort(8, 512, 50, 1e-5), _Effort(4, 96, 20, 2e-4)
+
+
 class Best(NamedTuple):
     criterion: Criterion  # with the nodes that the search ended on
     X: Tensor  # k x batch x d: local optima, the best first
@@ -26,7 +37,7 @@ class Best(NamedTuple):
 
 def best_setting(criterion: Criterion, domain: Domain, runs: Tensor | None, seed: int = 0) -> Best:
     """The recommendation. `runs` (`batch x n x d`) give the search starts."""
-    best, domain = _explore(criterion, Criterion.estimate, domain, runs, seed)
+    best, domain = _explore(criterion, Criterion.estimate, domain, runs, _THOROUGH, seed)
     if criterion.averaged is not None and not criterion.limits:
         return best
     if not criterion.risk.is_worst_case:
@@ -38,8 +49,9 @@ def best_setting(criterion: Criterion, domain: Domain, runs: Tensor | None, seed
             if not criterion.limits
             else best.X
         )
-    for softness, rivals in ((0.01, 3), (0.003, 2), (0.001, 1)):
-        criterion = replace(criterion.sharpened(X[:rivals], keep=6), softness=softness)
+    criterion = replace(criterion, fineness=2)
+    for rounding, rivals in ((0.01, 3), (0.003, 2), (0.001, 1)):
+        criterion = replace(criterion.sharpened(X[:rivals], keep=6), rounding=rounding)
         best = _polish(criterion, expected_score, domain, X[:rivals])
         X = best.X
     return best
@@ -51,8 +63,9 @@ def find_incumbent(
     """The best setting by the estimate, on few enough nodes for an acquisition function to share them.
 
     On any other nodes, a neighbour would beat the incumbent for certain, by an error of discretisation.
-    With `holds_a_run`, only settings whose region holds one of the `runs` count.
+    With `holds_a_run`, only settings whose region holds one of the `runs` count, if the domain is a plain box.
     """
+    holds_a_run &= not (domain.is_constrained or domain.levels or domain.one_hot) and domain.pool is None
 
     def held(X: Tensor) -> Tensor:
         if not holds_a_run or runs is None:
@@ -62,10 +75,10 @@ def find_incumbent(
     def objective(criterion: Criterion, X: Tensor) -> Tensor:
         return criterion.estimate(held(X))
 
-    best, domain = _explore(criterion, objective, domain, runs, seed)
+    best, domain = _explore(criterion, objective, domain, runs, _QUICK, seed)
     if criterion.risk.is_worst_case and not criterion.scatter.is_zero:
-        for softness, rivals in ((0.01, 2), (0.004, 1)):
-            criterion = replace(criterion.sharpened(held(best.X[:rivals]), keep=4), softness=softness)
+        for rounding, rivals in ((0.006, 2), (0.002, 1)):
+            criterion = replace(criterion.sharpened(held(best.X[:rivals]), keep=4), rounding=rounding)
             best = _polish(criterion, objective, domain, best.X[:rivals])
     return best._replace(X=held(best.X))
 
@@ -81,11 +94,16 @@ def promising_runs(criterion: Criterion, domain: Domain, runs: Tensor, count: in
 
 
 def _explore(
-    criterion: Criterion, objective: Objective, domain: Domain, runs: Tensor | None, seed: int
+    criterion: Criterion,
+    objective: Objective,
+    domain: Domain,
+    runs: Tensor | None,
+    effort: _Effort,
+    seed: int,
 ) -> tuple[Best, Domain]:
     """A global search, and the part of the domain to go on in."""
-    starts = None if runs is None else promising_runs(criterion, domain, runs, 64)
-    search = partial(_search, criterion, objective, starts=starts, restarts=8, raw_samples=256, seed=seed)
+    starts = None if runs is None else promising_runs(criterion, domain, runs, effort.raw_samples // 4)
+    search = partial(_search, criterion, objective, starts=starts, effort=effort, seed=seed)
     best = search(domain)
     scatter = criterion.scatter
     if not criterion.risk.is_worst_case or scatter.fail_value is None:
@@ -113,7 +131,7 @@ def _explore(
 def _polish(criterion: Criterion, objective: Objective, domain: Domain, X: Tensor) -> Best:
     if domain.pool is not None and not domain.batch_shape:
         domain = replace(domain, pool=X)
-    return _search(criterion, objective, domain, X, restarts=len(X), raw_samples=0, seed=0)
+    return _search(criterion, objective, domain, X, _Effort(len(X), 0, 30, 1e-5), seed=0)
 
 
 def _search(
@@ -121,8 +139,7 @@ def _search(
     objective: Objective,
     domain: Domain,
     starts: Tensor | None,
-    restarts: int,
-    raw_samples: int,
+    effort: _Effort,
     seed: int,
 ) -> Best:
     """Where no setting meets the limits, they are relaxed until the nearest one does."""
@@ -132,7 +149,7 @@ def _search(
         return lambda X: in_chunks(function, X, size * X[0, ..., 0].numel())
 
     def climb(function: Callable[[Tensor], Tensor], domain: Domain, starts: Tensor | None) -> Tensor:
-        X, values = maximize(function, domain, starts, restarts, raw_samples, iterations=40, seed=seed)
+        X, values = maximize(function, domain, starts, seed=seed, **effort._asdict())
         return X.where(values.isfinite().unsqueeze(-1), X[0])
 
     score = chunked(partial(objective, criterion), size)

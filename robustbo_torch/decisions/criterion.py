@@ -29,7 +29,8 @@ class Criterion:
 
     `beliefs` has one entry for each output. `averaged` is the belief about the goal's average, where the
     criterion is that average and so is Gaussian. `process_variance` maps `... x d` to `... x m`.
-    `fineness` multiplies the number of nodes. With a `softness` above zero, scores are smoothed for a search.
+    `fineness` multiplies the number of nodes. `for_search` smooths steps and plateaus, and `rounding` the
+    creases of a worst case.
     Beyond the bounds `visible`, the model is taken to be as wrong as it is at the nearest point inside.
     """
 
@@ -42,7 +43,8 @@ class Criterion:
     limits: Sequence[Limit] = ()
     process_variance: Variance | None = None
     fineness: int = 1
-    softness: float = 0.02
+    for_search: bool = True
+    rounding: float = 0.02
     found: Tensor | None = None
     visible: Tensor | None = None
 
@@ -86,7 +88,7 @@ class Criterion:
         """The number of nodes to ask for. A far tail needs more of them."""
         varying = int(self.scatter.varies.sum())
         if self.risk.is_worst_case:
-            return self.fineness * (25 if varying == 1 else 50 if varying == 2 else 40)
+            return self.fineness * (26 if varying <= 2 else 32)
         if self.is_smooth:
             return self.fineness * max(16 if varying == 1 else 32, 4 * varying)
         levels = [limit.probability for limit in self.limits] + [self.risk.level] * self.risk.is_tail
@@ -174,7 +176,7 @@ class Criterion:
         if self.risk.is_tail:
             f, weights = self._with_noise(f, variance, weights, self.goal.outputs)
             variance = [weights.new_zeros(())] * len(f)
-        if isinstance(self.goal, Yield) and self.softness:
+        if isinstance(self.goal, Yield) and self.for_search:
             spread = [_average((y - _average(y, weights)).square(), weights) for y in f]
             utility = self.goal.guided(f, variance, [s * (not self.risk.is_worst_case) for s in spread])
         else:
@@ -200,12 +202,12 @@ class Criterion:
         self, risk: Risk, values: Tensor, weights: Tensor, outside: Tensor | None, failed: float
     ) -> Tensor:
         if risk.is_worst_case:
-            worst = _soft_minimum(values, self.softness)
+            worst = _soft_minimum(values, self.rounding)
             return worst if outside is None else worst.clamp_max(failed).where(outside[..., 0] > 0, worst)
         if outside is not None:
             values = torch.nn.functional.pad(values, (0, 1), value=failed)
             weights = torch.cat([weights, outside], dim=-1)
-        return risk(values, weights, smooth=self.softness > 0)
+        return risk(values, weights, smooth=self.for_search)
 
     def _with_noise(
         self, f: Outputs, variance: Outputs, weights: Tensor, outputs: Sequence[int]

@@ -49,7 +49,14 @@ def assess(criterion: Criterion, X: Tensor, noise_doubt: Variance | None = None)
 
     `noise_doubt` maps `... x d` to the sd of the logarithm of each output's process variance, `... x m`.
     """
-    criterion = replace(criterion, softness=0.0, found=None, visible=None, fineness=4)
+    criterion = replace(
+        criterion,
+        for_search=False,
+        rounding=0.0,
+        found=None,
+        visible=None,
+        fineness=8 if criterion.risk.is_worst_case else 4,
+    )
     measure = _gaussian if criterion.averaged is not None else _sampled
     cost = criterion.averaged.cost if criterion.averaged is not None else 512 * criterion.stencil.size
     utility = in_chunks(lambda X: measure(criterion, X, noise_doubt), X, cost * X[0, ..., 0].numel())

@@ -32,7 +32,7 @@ class Recommendation:
 def domain_of(model: Model, bounds: Tensor | Domain, inequalities: Sequence[Constraint] = ()) -> Domain:
     """The settings within `bounds` for each problem of `model`, on its device and in its dtype."""
     if isinstance(bounds, Domain):
-        return bounds
+        return bounds.where(*inequalities)
     like = training_inputs(model)
     if like is None:
         like = bounds if isinstance(bounds, Tensor) and bounds.is_floating_point() else torch.tensor(bounds)

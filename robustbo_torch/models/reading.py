@@ -48,6 +48,8 @@ def training_inputs(model: Any) -> Tensor | None:
     X = model._original_train_inputs if model._has_transformed_inputs else model.train_inputs[0]
     if model.num_outputs > 1 and isinstance(model, SingleTaskGP):
         X = X.select(-3, 0)
+    if getattr(model, "_is_ensemble", False) and X.dim() > len(problem_shape(model)) + 2:
+        X = X.select(-3, 0)
     # Moving a model to another device or dtype leaves the original inputs behind.
     return X.detach().to(model.train_inputs[0])
 

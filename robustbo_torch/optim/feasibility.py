@@ -78,7 +78,14 @@ class Feasibility:
             X = moves.take_along_dim(best.unsqueeze(-1), 0).squeeze(0)
         return X
 
-    def climb(self, function: Callable[[Tensor], Tensor], X: Tensor, free: Tensor, iterations: int) -> Tensor:
+    def climb(
+        self,
+        function: Callable[[Tensor], Tensor],
+        X: Tensor,
+        free: Tensor,
+        iterations: int,
+        tolerance: float = 1e-5,
+    ) -> Tensor:
         """Local maxima from the starts `X`, along the `free` columns, by an augmented Lagrangian."""
         domain = self.domain
         if not free.any():
@@ -89,7 +96,7 @@ class Feasibility:
 
         U = domain.to_unit(X)
         if not domain.is_constrained:
-            return domain.from_unit(ascend(objective, U, free, iterations)[0]).where(free, X)
+            return domain.from_unit(ascend(objective, U, free, iterations, (), tolerance)[0]).where(free, X)
 
         def lagrangian(U: Tensor, slope: Tensor, multipliers: Tensor, penalty: Tensor) -> Tensor:
             force = self._force(domain.from_unit(U), multipliers, penalty)
@@ -100,7 +107,7 @@ class Feasibility:
         multipliers = U.new_zeros(*U.shape[:-1], len(self.is_equality))
         for stiffness in (30.0, 100.0, 1000.0):
             penalty = torch.full_like(slope, stiffness)
-            U, _ = ascend(lagrangian, U, free, iterations, (slope, multipliers, penalty))
+            U, _ = ascend(lagrangian, U, free, iterations, (slope, multipliers, penalty), tolerance)
             with torch.no_grad():
                 multipliers = self._force(domain.from_unit(U), multipliers, penalty)
             if not multipliers.any():

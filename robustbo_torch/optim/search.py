@@ -59,6 +59,7 @@ def maximize(
     raw_samples: int = 256,
     iterations: int = 50,
     seed: int = 0,
+    tolerance: float = 1e-5,
 ) -> tuple[Tensor, Tensor]:
     """Local maxima of `function` (`k x batch x d` to `k x batch`) in `domain`, with their values, best first.
 
@@ -86,7 +87,7 @@ def maximize(
             )
             values = judge(X)
         X, values = _refine(
-            function, judge, feasibility, spread_best(domain, X, values, restarts), iterations
+            function, judge, feasibility, spread_best(domain, X, values, restarts), iterations, tolerance
         )
     X, values = rank(X, values, restarts)
     if (values[0] == -math.inf).any():
@@ -100,6 +101,7 @@ def _refine(
     feasibility: Feasibility,
     X: Tensor,
     iterations: int,
+    tolerance: float,
 ) -> tuple[Tensor, Tensor]:
     """Improves each start, and never makes one worse."""
     domain = feasibility.domain
@@ -113,7 +115,7 @@ def _refine(
         return bool(best.any())
 
     def climb(free: Tensor) -> None:
-        keep_best(feasibility.restore(feasibility.climb(function, X, free, iterations))[None])
+        keep_best(feasibility.restore(feasibility.climb(function, X, free, iterations, tolerance))[None])
 
     climb(domain.ordered)
     if domain.levels or domain.one_hot:
@@ -131,32 +133,33 @@ def _refine(
 def maximize_acquisition(
     acq_function: Callable[[Tensor], Tensor],
     domain: Domain,
-    restarts: int = 8,
-    raw_samples: int = 256,
-    iterations: int = 50,
+    restarts: int = 5,
+    raw_samples: int = 128,
+    iterations: int = 20,
     seed: int = 0,
 ) -> tuple[Tensor, Tensor]:
     """`maximize` for a function of `b x batch x 1 x d`, which also looks near its `incumbent`, if it has one.
 
     Late in a study, most of an acquisition function's value lies in a spot that raw samples miss.
+    A run that is a thousandth of the range from the best teaches as much, so the search stops there.
     """
     incumbent = getattr(acq_function, "incumbent", None)
     extra = None
     if isinstance(incumbent, Tensor) and incumbent.shape == domain.low.shape:
         extra = around(domain, incumbent[None], max(1, raw_samples // 4), seed)
     return maximize(
-        lambda X: acq_function(X.unsqueeze(-2)), domain, extra, restarts, raw_samples, iterations, seed
+        lambda X: acq_function(X.unsqueeze(-2)), domain, extra, restarts, raw_samples, iterations, seed, 1e-3
     )
 
 
 def optimize_batched(
     acq_function: AcquisitionFunction,
     bounds: Tensor,
-    num_restarts: int = 8,
-    raw_samples: int = 256,
+    num_restarts: int = 5,
+    raw_samples: int = 128,
     context: Mapping[int, float | Tensor] | None = None,
     inequalities: Sequence[Constraint] = (),
-    iterations: int = 50,
+    iterations: int = 20,
     seed: int = 0,
 ) -> tuple[Tensor, Tensor]:
     """One candidate for each problem of a batched model, found in one search: `batch x 1 x d`, and `batch`.

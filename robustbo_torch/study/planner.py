@@ -124,7 +124,7 @@ class Planner:
         is_new = self._novelty(pending)
         probe = None if self.criterion.scatter.is_zero else getattr(acquisition, "probe", None)
         X, values = maximize_acquisition(
-            acquisition if probe else _OnlyNew(acquisition, is_new), domain, iterations=30, seed=seed
+            acquisition if probe else _OnlyNew(acquisition, is_new), domain, seed=seed
         )
         feasibility = Feasibility(domain, domain.sample(16, seed))
         for center in X[values.isfinite()][:3]:
