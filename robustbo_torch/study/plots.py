@@ -1,0 +1,91 @@
+"""The report's plots, for notebooks. Each takes a `Study` and returns a matplotlib `Figure`.
+
+Without an `environment`, a plot is for a typical one of the runs, as the report is. `inputs` and `outcomes`
+name those to draw; by default they are the eight inputs that matter most and the first four outcomes.
+"""
+
+from collections.abc import Collection, Sequence
+
+from matplotlib.figure import Figure
+
+from robustbo_torch.study.analysis import Analysis
+from robustbo_torch.study.arguments import checked_environment
+from robustbo_torch.study.charts import Charts
+from robustbo_torch.study.drawing import as_figure
+from robustbo_torch.study.errors import StudyError, did_you_mean, quoted
+from robustbo_torch.study.slices import choose_slices
+from robustbo_torch.study.study import Environment, Study
+
+__all__ = [
+    "plot_cross_validation",
+    "plot_distribution",
+    "plot_policy",
+    "plot_progress",
+    "plot_scatter_costs",
+    "plot_slices",
+]
+
+Names = str | Sequence[str] | None
+
+
+def _checked(names: Names, known: Collection[str], kind: str) -> list[str] | None:
+    chosen = [names] if isinstance(names, str) else list(names or ())
+    for name in chosen:
+        if name not in known:
+            raise StudyError(f"{quoted(name)} is no {kind} of the spec. {did_you_mean(name, known)}")
+    return chosen or None
+
+
+def _charts(study: Study, environment: Environment | None, outcomes: Names = None) -> Charts:
+    chosen = _checked(outcomes, study.spec.outcomes, "outcome")
+    if environment is not None:
+        environment = checked_environment(study.spec, environment)
+    return Charts(Analysis(study._informed_advisor(), environment), chosen)
+
+
+def plot_slices(
+    study: Study, environment: Environment | None = None, *, inputs: Names = None, outcomes: Names = None
+) -> Figure:
+    """The nominal and robust response along each input, through the recommendation, with the runs."""
+    names = _checked(inputs, study.spec.inputs, "input")
+    charts = _charts(study, environment, outcomes)
+    cuts = choose_slices(charts.analysis, names)
+    if not cuts:
+        raise StudyError("Every input is fixed, so there is nothing to slice. Widen a range.")
+    return as_figure([charts.slices(cuts, outcome) for outcome in (None, *charts.apart)])
+
+
+def plot_distribution(
+    study: Study, environment: Environment | None = None, *, outcomes: Names = None
+) -> Figure:
+    """Each outcome's distribution under variation, at the recommended and the nominal setting."""
+    return as_figure([_charts(study, environment, outcomes).distribution()])
+
+
+def plot_scatter_costs(
+    study: Study, environment: Environment | None = None, *, outcomes: Names = None
+) -> Figure:
+    """What each input's scatter takes from the recommendation's value, and adds to each outcome's spread."""
+    charts = _charts(study, environment, outcomes)
+    if not charts.analysis.scattering:
+        raise StudyError("No input has scatter, so none costs anything. Give an input an sd or a tolerance.")
+    return as_figure([charts.costs()])
+
+
+def plot_policy(study: Study, environment: Environment | None = None, *, along: str | None = None) -> Figure:
+    """The best inputs as the environment variable `along` changes, by default the first, with the rest held."""
+    if not study.spec.environment:
+        raise StudyError("a policy needs an environment, and the spec has none. Add one, or use plot_slices.")
+    name, *_ = _checked(along, study.spec.environment, "environment variable") or study.spec.environment
+    charts = _charts(study, environment)
+    return as_figure([charts.policy(name, charts.analysis.policy(name))])
+
+
+def plot_progress(study: Study, environment: Environment | None = None, *, outcomes: Names = None) -> Figure:
+    """The runs in order, and what the best so far delivers under variation, by today's model."""
+    return as_figure([_charts(study, environment, outcomes).progress()])
+
+
+def plot_cross_validation(study: Study, *, outcomes: Names = None) -> Figure:
+    """Each setting's measured outcome against its prediction from all the other settings."""
+    return as_figure([_charts(study, None, outcomes).cross_validation()])
