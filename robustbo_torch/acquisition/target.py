@@ -40,20 +40,22 @@ class _TargetAcquisition(AcquisitionFunction, ABC):
         X_baseline: Tensor | None = None,
         X_pending: Tensor | None = None,
         weights: Numbers | None = None,
-        num_samples: int = 512,
+        num_samples: int = 1024,
         seed: int = 0,
     ) -> None:
         super().__init__(model)
-        if num_samples < 2:
-            raise ValueError(f"num_samples must be at least 2, but is {num_samples}.")
+        if num_samples < 8:
+            raise ValueError(f"num_samples must be at least 8, but is {num_samples}.")
         self._errors = ErrorBelief(TargetModel(model, target, aleatoric_variance, weights), num_samples, seed)
         self._batch = problem_shape(model)
+        trained = training_inputs(model)
+        self._dim = None if trained is None or not self._errors.is_read else trained.shape[-1]
         self.set_X_pending(X_pending)
         self.incumbent: Tensor | None = None
         self._least_error: Tensor | None = None
-        runs = training_inputs(model) if X_baseline is None else X_baseline
+        runs = trained if X_baseline is None else X_baseline
         if runs is not None:
-            self._choose_incumbent(runs)
+            self._choose_incumbent(runs if trained is None else runs.to(trained))
 
     @torch.no_grad()
     def _choose_incumbent(self, runs: Tensor) -> None:
@@ -71,6 +73,8 @@ class _TargetAcquisition(AcquisitionFunction, ABC):
         self.incumbent = runs.take_along_dim(best[..., None, None], -2).squeeze(-2)
 
     def _per_problem(self, X: Tensor) -> Tensor:
+        if self._dim not in (None, X.shape[-1]):
+            raise ValueError(f"The model has {self._dim} inputs, but the points have {X.shape[-1]}.")
         return X.expand(*torch.broadcast_shapes(X.shape[:-2], self._batch), -1, -1) if self._batch else X
 
     @t_batch_mode_transform(assert_output_shape=False)
@@ -79,7 +83,7 @@ class _TargetAcquisition(AcquisitionFunction, ABC):
         X = self._per_problem(X)
         pending = 0 if self.X_pending is None else self.X_pending.shape[-2]
         if pending:
-            X = join_rows(self.X_pending.to(X), X)
+            X = join_rows(self._per_problem(self.X_pending.to(X)), X)
         is_exact = X.shape[-2] == 1 and self._errors.is_gaussian(X)
 
         def value(X: Tensor) -> Tensor:
@@ -87,7 +91,7 @@ class _TargetAcquisition(AcquisitionFunction, ABC):
 
         if X.dim() == len(self._batch) + 2:
             return value(X)
-        cost = self._errors.cost + (0 if is_exact else 16 * self._errors.num_samples)
+        cost = self._errors.cost + (0 if is_exact else 4 * self._errors.num_samples)
         return in_chunks(value, X, cost * X.shape[1:-1].numel())
 
     @abstractmethod
@@ -148,9 +152,7 @@ class TargetExpectedImprovement(_TargetImprovement):
 
     def _together(self, X: Tensor, pending: int) -> Tensor:
         """The sum of what each setting gains over those before it. Given their draws, that is exact."""
-        terms, errors = (
-            self._errors.in_turn(X) if self._errors.is_gaussian(X) else (None, self._errors.draws(X))
-        )
+        terms, errors = self._errors.in_turn(X)
         best = self._best(errors).expand(*errors.shape[:-1], 1)
         to_beat = torch.cat([best, errors[..., :-1]], dim=-1).cummin(-1).values[..., pending:]
         if terms is None:
@@ -204,9 +206,7 @@ class TargetProbabilityOfImprovement(_TargetImprovement):
 
     def _together(self, X: Tensor, pending: int) -> Tensor:
         """The sum of the chances that a setting is the first to succeed."""
-        terms, errors = (
-            self._errors.in_turn(X) if self._errors.is_gaussian(X) else (None, self._errors.draws(X))
-        )
+        terms, errors = self._errors.in_turn(X)
         threshold = self._best(errors) - self.margin
         room = (threshold - self._errors.model.floor(X) if terms is None else threshold - terms.floor).abs()
         # A step has no gradient. This one is blurred over a small part of the room, or of the errors' spread.

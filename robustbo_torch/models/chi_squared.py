@@ -28,10 +28,10 @@ def log_shortfall(offset: Tensor, variance: Tensor, room: Tensor, power: int) ->
     dtype = offset.dtype
     offset, variance, room = offset.double(), variance.double(), room.double()
     least = 1e-12 * variance.sum(-1)
-    kept = room.maximum(least)
     # A small room r² has a chance that grows as r^m.
     order = offset.shape[-1] / 2 + power
-    return (_log_shortfall(offset, variance, kept, power) - order * ((kept - room) / least).log1p()).to(dtype)
+    fall = order * ((least - room).clamp_min(0) / least).log1p()
+    return (_log_shortfall(offset, variance, room.maximum(least), power) - fall).to(dtype)
 
 
 def shortfall(offset: Tensor, variance: Tensor, room: Tensor, power: int) -> Tensor:

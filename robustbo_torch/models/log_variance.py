@@ -20,7 +20,7 @@ from robustbo_torch.numerics import cholesky, inverse_factor, matmul, tensor_lik
 _STRETCH = 2.0
 # The share of each range over which a setting's own departure from the trend fades.
 _LOCAL_LENGTHSCALE = 0.02
-# The prior of that departure's variance. Without one it collapses to zero, and the trend chases every setting.
+# The prior of that departure's variance. Without one it collapses, and the trend chases every setting.
 _TYPICAL_LOCAL, _LOCAL_SD = 0.2, 1.5
 # Past this many settings a subset decides the hyperparameters.
 _MOST_SETTINGS = 600

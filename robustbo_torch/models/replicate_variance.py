@@ -42,13 +42,15 @@ class ReplicateVariance(Variance):
         X, Y = X.detach().double(), Y.detach().double()
         low, high = check_bounds(bounds, X)
         # An input that the bounds hold constant cannot tell settings apart.
-        self._center, self._scale = (low + high) / 2, (high - low).reciprocal().where(high > low, 0)
+        varies = high > low
+        scale = torch.diag((high - low).reciprocal().where(varies, 0))
+        self._center, self._scale = (low + high) / 2, scale[:, varies] if varies.any() else scale
         self._shape = (*X.shape[:-2], Y.shape[-1])
 
         settings, degrees, squares = _repeated_settings(X, Y)
         rounding = (torch.finfo(Y.dtype).eps * Y.abs().amax(-2)).square().clamp_min(1e-36)
         variances = _sample_variances(degrees, squares, rounding.reshape(-1, 1))
-        log, mean, doubt = fit_log_variance((settings - self._center) * self._scale, degrees / 2, variances)
+        log, mean, doubt = fit_log_variance((settings - self._center) @ self._scale, degrees / 2, variances)
         calibration = _calibrate(mean, doubt, degrees / 2, variances, log.scales[..., -1])
         self._log = LogVariance(*(tensor.unflatten(0, self._shape) for tensor in log))
         self._calibration = _Calibration(*(tensor.unflatten(0, self._shape) for tensor in calibration))
@@ -57,7 +59,7 @@ class ReplicateVariance(Variance):
         """With a batch of problems, `X` is `... x batch x q x d`."""
         if X.shape[-1:] != self._center.shape:
             raise ValueError(f"X must be ... x {len(self._center)}, but has shape {tuple(X.shape)}.")
-        unit = (X.double() - self._center) * self._scale
+        unit = (X.double() - self._center) @ self._scale
         if len(self._shape) > 1:
             variance = self._at(unit)
         else:

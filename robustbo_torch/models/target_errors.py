@@ -43,7 +43,8 @@ class ErrorBelief:
         means = model.base_model
         self._averaged = isinstance(means, IntegratedGP)
         process = means.base_model if self._averaged else means
-        if is_readable(process):
+        self.is_read = is_readable(process)
+        if self.is_read:
             options = {"perturbation": means.perturbation, "nodes": means.num_nodes} if self._averaged else {}
             beliefs = read_beliefs(process, baseline_inputs(process, None), verified=True, **options)
             self._beliefs, self._is_gaussian = [beliefs[output] for output in self._counted], True
@@ -79,33 +80,40 @@ class ErrorBelief:
         root = self._root.to(X)
         return Terms((mean - self._target.to(X)) * root, variance * root.square(), self.model.floor(X))
 
-    def in_turn(self, X: Tensor) -> tuple[Terms, Tensor]:
-        """Each setting's error given draws of the earlier ones; and those joint draws, `S x ... x q`."""
-        offset, covariance = self._moments(X)
-        q, m = offset.shape[-2:]
-        diagonal = covariance.diagonal(dim1=-2, dim2=-1)
-        # A setting may coincide with an earlier one, or with an exact run.
-        limits = torch.finfo(X.dtype)
-        jitter = min(1e4 * limits.eps, 1e-5) * diagonal.detach().abs() + limits.tiny**0.5
-        factor = cholesky(covariance + torch.diag_embed(jitter), 0.0)
-        normals = normal_draws(self.num_samples, q * m, self.seed, X)
+    def in_turn(self, X: Tensor) -> tuple[Terms | None, Tensor]:
+        """Each setting's error given draws of the earlier ones; and those joint draws, `S x ... x q`.
+
+        Only Gaussian means have the first. It takes most of the sampling error away, so fewer draws do.
+        """
+        if not self.is_gaussian(X):
+            return None, self.draws(X)
+        offset, factor = self._factorised(X)
+        (q, m), count = offset.shape[-2:], self.num_samples // 4
         setting = torch.arange(q * m, device=X.device) // m
-
-        def moved(factor: Tensor) -> Tensor:
-            return offset + (factor @ normals.mT).movedim(-1, 0).unflatten(-1, (q, m))
-
         own = factor.unflatten(-1, (q, m)).unflatten(-3, (q, m)).diagonal(dim1=-4, dim2=-2).movedim(-1, -3)
-        given = principal_axes(moved(factor * (setting.unsqueeze(-1) > setting)), own @ own.mT)
+        moved = self._moved(offset, factor * (setting.unsqueeze(-1) > setting), count)
         floor = self.model.floor(X)
-        return Terms(*given, floor), moved(factor).square().sum(-1) + floor
+        errors = self._moved(offset, factor, count).square().sum(-1) + floor
+        return Terms(*principal_axes(moved, own @ own.mT), floor), errors
 
     def draws(self, X: Tensor) -> Tensor:
         """Joint draws of the errors under any model: `S x ... x q`."""
         if self.is_gaussian(X):
-            return self.in_turn(X)[1]
+            return self._moved(*self._factorised(X), self.num_samples).square().sum(-1) + self.model.floor(X)
         posterior = self.model.posterior(X)
         errors = -posterior.of_means(draw(posterior.means, torch.Size([self.num_samples]), self.seed))[..., 0]
         return errors.movedim(-2, 0).flatten(0, 1) if self.model._is_ensemble else errors
+
+    def _factorised(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        offset, covariance = self._moments(X)
+        # A setting may coincide with an earlier one, or with an exact run.
+        limits, diagonal = torch.finfo(X.dtype), covariance.detach().diagonal(dim1=-2, dim2=-1)
+        jitter = min(1e4 * limits.eps, 1e-5) * diagonal.abs() + limits.tiny**0.5
+        return offset, cholesky(covariance + torch.diag_embed(jitter), 0.0)
+
+    def _moved(self, offset: Tensor, factor: Tensor, count: int) -> Tensor:
+        normals = normal_draws(count, factor.shape[-1], self.seed, offset)
+        return offset + (factor @ normals.mT).movedim(-1, 0).unflatten(-1, offset.shape[-2:])
 
     def _moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """The offsets (`... x q x m`) and their covariance (`... x qm x qm`), setting by setting."""

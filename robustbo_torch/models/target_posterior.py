@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
 from botorch.posteriors import GPyTorchPosterior, Posterior, PosteriorList
+from botorch.posteriors.multitask import MultitaskGPPosterior
 from botorch.sampling import MCSampler
 from botorch.sampling.get_sampler import GetSampler, get_sampler
 from torch import Tensor
@@ -19,7 +21,8 @@ _DRAWS = 4096
 
 
 def is_gaussian(posterior: Posterior) -> bool:
-    return isinstance(posterior, GPyTorchPosterior)
+    """With a covariance to read. That of a Kronecker model is only in its draws."""
+    return isinstance(posterior, GPyTorchPosterior) and not isinstance(posterior, MultitaskGPPosterior)
 
 
 def principal_axes(offset: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
@@ -87,10 +90,14 @@ class TargetPosterior(Posterior):
     @property
     def mean(self) -> Tensor:
         """`... x q x 1`, as are the variance, the CDF and a quantile."""
-        if not is_gaussian(self.means):
+        if is_gaussian(self.means):
+            offset, variance = self._terms
+            return -((offset.square() + variance).sum(-1) + self.floor).unsqueeze(-1)
+        means: Any = self.means
+        try:
+            return self.of_means(means.mean) - (self.weights * means.variance).sum(-1, keepdim=True)
+        except (AttributeError, NotImplementedError):
             return self._draws.mean(0)
-        offset, variance = self._terms
-        return -((offset.square() + variance).sum(-1) + self.floor).unsqueeze(-1)
 
     @property
     def variance(self) -> Tensor:
