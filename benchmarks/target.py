@@ -1,8 +1,8 @@
-"""The experiments of Hoffer et al., "Robust Bayesian Target Value Optimization": `python -m benchmarks.target`.
+"""The experiments of Hoffer et al., "Robust Bayesian Target Value Optimization".
 
 Every method starts from the same two random candidates of a pool, and takes none twice. All seeds run as one
-batch. Two regrets are kept, both from the pool's best: that of the best run so far by its true error, which is
-what the paper plots, and that of the run which the method itself would recommend.
+batch. Two regrets are kept, both from the pool's best: that of the best run so far by its true error, which
+the paper plots, and that of the run which the method itself would recommend.
 """
 
 import json
@@ -115,7 +115,7 @@ def best_so_far(pool: Pool, result: dict[str, list]) -> np.ndarray:
 
 
 def _report(pool: Pool, results: dict[str, dict]) -> Iterator[str]:
-    yield f"\n## {pool.name}\n\nThe pool's least error is {pool.error.min():.6g}. Regrets are measured from it.\n"
+    yield f"\n## {pool.name}\n\nRegrets are from the pool's least error, {pool.error.min():.6g}.\n"
     best_run = "Runs to the best: median | Best run: mean over steps | at the end"
     yield f"| Method | {best_run} | Recommended: mean | median | worst | optimal |"
     yield "|---" * 8 + "|"

@@ -1,6 +1,6 @@
 """The acquisition functions that Hoffer et al. compare, each as scores for a pool of candidates.
 
-The paper gives no formula for its two Gaussian bounds or for its variance-corrected EI: these are our reading.
+The paper gives no formula for its two Gaussian bounds or its variance-corrected EI: these are our reading.
 """
 
 from collections.abc import Callable

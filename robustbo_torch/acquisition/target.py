@@ -12,7 +12,6 @@ import torch
 from botorch.acquisition import AcquisitionFunction
 from botorch.models.model import Model
 from botorch.utils.safe_math import log_fatplus
-from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
 from robustbo_torch.models import chi_squared
@@ -77,10 +76,11 @@ class _TargetAcquisition(AcquisitionFunction, ABC):
             raise ValueError(f"The model has {self._dim} inputs, but the points have {X.shape[-1]}.")
         return X.expand(*torch.broadcast_shapes(X.shape[:-2], self._batch), -1, -1) if self._batch else X
 
-    @t_batch_mode_transform(assert_output_shape=False)
     def forward(self, X: Tensor) -> Tensor:
         """`... x q x d` to `...`, whose dimensions end with the model's batch."""
-        X = self._per_problem(X)
+        if X.dim() < 2:
+            raise ValueError(f"X must be batch x q x d, but has shape {tuple(X.shape)}.")
+        X = self._per_problem(X if X.dim() > 2 else X.unsqueeze(0))
         pending = 0 if self.X_pending is None else self.X_pending.shape[-2]
         if pending:
             X = join_rows(self._per_problem(self.X_pending.to(X)), X)

@@ -63,7 +63,7 @@ class ReplicateVariance(Variance):
         if len(self._shape) > 1:
             variance = self._at(unit)
         else:
-            rows = unit.reshape(-1, X.shape[-1])
+            rows = unit.reshape(-1, unit.shape[-1])
             variance = in_chunks(self._at, rows, self._log.weights.numel()).view(*X.shape[:-1], *self._shape)
         return variance.to(X.dtype) if X.is_floating_point() else variance
 
@@ -124,7 +124,9 @@ def _calibrate(mean: Tensor, doubt: Tensor, half: Tensor, variances: Tensor, loc
 
 def _repeated_settings(X: Tensor, Y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The settings that ran more than once (`B x s x d`), their degrees of freedom and sums of squares."""
-    settings, degrees, squares = [], [], []
+    settings: list[Tensor] = []
+    degrees: list[Tensor] = []
+    squares: list[Tensor] = []
     for runs, outcomes in zip(X.reshape(-1, *X.shape[-2:]), Y.reshape(-1, *Y.shape[-2:]), strict=True):
         repeats = pool_repeats(runs, outcomes)
         kept = repeats.weight[:, 0] > 1

@@ -96,9 +96,8 @@ class TargetModel(Model):
         self, X: Tensor, sampler: MCSampler, observation_noise: Tensor | None = None, **kwargs: Any
     ) -> TargetModel:
         """After imagined runs at `X`. A run observes the outcome, not its error, and σₐ² stays as it is."""
-        return self._over(
-            self.base_model.fantasize(X, sampler, observation_noise=observation_noise, **kwargs)
-        )
+        model: Any = self.base_model
+        return self._over(model.fantasize(X, sampler, observation_noise=observation_noise, **kwargs))
 
     def condition_on_observations(self, X: Tensor, Y: Tensor, **kwargs: Any) -> TargetModel:
         """After runs at `X` with the outcomes `Y`."""

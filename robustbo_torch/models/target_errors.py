@@ -1,6 +1,6 @@
 """What is believed of the errors at a few settings, in the forms that the target acquisitions need."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -40,7 +40,7 @@ class ErrorBelief:
         self._beliefs: list[Belief] = []
         self._is_gaussian: bool | None = None
 
-        means = model.base_model
+        means: Any = model.base_model
         self._averaged = isinstance(means, IntegratedGP)
         process = means.base_model if self._averaged else means
         self.is_read = is_readable(process)

@@ -42,7 +42,7 @@ class TargetPosterior(Posterior):
     `floor` is `... x q`. For Gaussian means this is a scaled, shifted noncentral χ², or a sum of such.
     """
 
-    def __init__(self, means: Posterior, target: Tensor, weights: Tensor, floor: Tensor) -> None:
+    def __init__(self, means: Any, target: Tensor, weights: Tensor, floor: Tensor) -> None:
         self.means, self.target, self.weights, self.floor = means, target, weights, floor
 
     @property
@@ -93,9 +93,8 @@ class TargetPosterior(Posterior):
         if is_gaussian(self.means):
             offset, variance = self._terms
             return -((offset.square() + variance).sum(-1) + self.floor).unsqueeze(-1)
-        means: Any = self.means
         try:
-            return self.of_means(means.mean) - (self.weights * means.variance).sum(-1, keepdim=True)
+            return self.of_means(self.means.mean) - (self.weights * self.means.variance).sum(-1, keepdim=True)
         except (AttributeError, NotImplementedError):
             return self._draws.mean(0)
 
@@ -134,7 +133,7 @@ class TargetPosterior(Posterior):
         return -(error + self.floor).unsqueeze(-1)
 
 
-def draw(posterior: Posterior, shape: torch.Size, seed: int) -> Tensor:
+def draw(posterior: Any, shape: torch.Size, seed: int) -> Tensor:
     """Fixed draws from any posterior: `shape x ... x q x m`."""
     if not isinstance(posterior, PosteriorList):
         with torch.device(posterior.device):
@@ -149,7 +148,8 @@ def draw(posterior: Posterior, shape: torch.Size, seed: int) -> Tensor:
 
 
 class _MeansSampler(MCSampler):
-    def forward(self, posterior: TargetPosterior) -> Tensor:
+    def forward(self, posterior: Posterior) -> Tensor:
+        assert isinstance(posterior, TargetPosterior)
         return posterior.of_means(draw(posterior.means, self.sample_shape, self.seed))
 
 
