@@ -150,12 +150,20 @@ class Analysis:
         return Mixture(means, variances, weights)
 
     def histograms(self, name: str, bins: int = 60) -> tuple[np.ndarray, np.ndarray]:
-        """Edges (`bins + 1`), and the share of runs between them at both settings (`2 x bins`), robust first."""
-        mixture = self.in_use(name, torch.stack([self.point(self.found), self.point(self.found.nominal)]))
+        """Edges (`bins + 1`), and the share of runs between them (`2 x bins`): robust, then nominal."""
+        mixture = self.in_use(
+            name, torch.stack([self.point(self.found), self.point(self.found.nominal)]), 2**14
+        )
         low, high = float(mixture.quantile(0.001).min()), float(mixture.quantile(0.999).max())
         margin = max(0.04 * (high - low), 1e-4 * self.advisor.surrogate.outcomes[name].scale)
         edges = np.linspace(low - margin, high + margin, bins + 1)
         return edges, mixture.below(torch.from_numpy(edges)[:, None]).diff(dim=0).T.numpy()
+
+    @torch.no_grad()
+    def model_sd(self, name: str, choice: Choice) -> float:
+        """How far the model's mean of an outcome may be off at a setting."""
+        belief = self.advisor.surrogate.outcomes[name].belief
+        return float(belief.variance(belief.at(self.point(choice)[None])).sqrt())
 
     def noise_sd(self, name: str) -> float:
         """Of the process, at the recommended setting."""
@@ -205,6 +213,7 @@ class Analysis:
         counts = criterion.process_variance and (criterion.risk.is_tail or not self.is_extremum)
         return self._gain_with(criterion.perturbation, False) if counts else None
 
+    @cached_property
     @torch.no_grad()
     def progress(self) -> Progress:
         """By today's model and in this environment. Only runs that meet the constraints and limits count."""

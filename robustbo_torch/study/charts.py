@@ -25,7 +25,7 @@ from robustbo_torch.study.drawing import (
 )
 from robustbo_torch.study.slices import MOST_SLICES, Slice, settable
 from robustbo_torch.study.spec import STATE
-from robustbo_torch.study.wording import value_name
+from robustbo_torch.study.wording import rounded, value_name
 
 MOST_OUTCOMES = 4
 _MOST_DOTS = 1500
@@ -152,7 +152,7 @@ class Charts:
         def draw(lengths: list[float], title: str, is_share: bool, axes: Axes) -> None:
             colors = ([ROBUST] * len(names) + ["#9aa5b1"])[: len(lengths)]
             bars = axes.barh(range(len(lengths)), lengths, 0.62, color=colors)
-            texts = [f"{100 * v:.2f}%" if is_share else f"{float(f'{v:.2g}'):g}" for v in lengths]
+            texts = [f"{100 * v:.2f}%" if is_share else rounded(v) for v in lengths]
             axes.bar_label(bars, texts, padding=3, fontsize=8)
             letters.ticks(axes.yaxis, rows[: len(lengths)])
             letters.title(axes.xaxis, title)
@@ -229,7 +229,7 @@ class Charts:
                 for key, level in self._marks(outcome):
                     axes.axhline(level, **key.style)
             else:
-                places, values = analysis.progress()
+                places, values = analysis.progress
                 if len(places):
                     axes.step([*places, count + 0.5], [*values, values[-1]], where="post", **best.style)
                 axes.plot([0.5, count + 0.5], [analysis.found.value] * 2, **today.style)

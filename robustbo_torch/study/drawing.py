@@ -51,7 +51,7 @@ class Panel(NamedTuple):
 
 @dataclass(frozen=True)
 class Chart:
-    """Panels with one legend. A notebook gets them as one figure, and a page one by one, so that they reflow."""
+    """Panels with one legend. A notebook gets one figure, and a page separate images, which reflow."""
 
     panels: Sequence[Panel]
     keys: Sequence[Key] = ()

@@ -24,12 +24,13 @@ small, .aside { color: var(--muted); font-size: .9em; font-weight: 400 }
 .caution { border-left: 4px solid var(--alarm); background: #fdf1f0; padding: .5em .8em; margin: .6em 0 }
 .pair { display: grid; grid-template-columns: minmax(0, 1fr) minmax(0, 2.3fr); gap: 12px 28px;
   align-items: start; margin: 1em 0 }
+.pair.even { grid-template-columns: repeat(2, minmax(0, 1fr)); margin: 0 }
 .cards { display: grid; gap: 10px }
 .card { border-left: 4px solid var(--robust); background: #eef5fb; padding: .6em .9em }
 .card + .card { border-color: var(--nominal); background: #fdf5ec }
 .card strong { display: block; font-size: 1.8em; line-height: 1.2 }
 .table { overflow-x: auto; margin: .6em 0 }
-.pair .table { margin: 0 }
+.pair > .table { margin: 0 }
 table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums; font-size: .94em }
 th, td { padding: .32em .6em; text-align: right; border-bottom: 1px solid var(--faint) }
 th { color: var(--muted); font-weight: 600; vertical-align: bottom; border-color: #9aa5b1 }
@@ -37,7 +38,7 @@ tr > :first-child { text-align: left; padding-left: 0 }
 td b { color: var(--robust) }
 figure { margin: .7em 0 }
 figcaption { display: flex; flex-wrap: wrap; gap: .1em 1.3em; margin-bottom: .4em }
-figcaption i { display: inline-block; width: 20px; margin-right: .45em; vertical-align: middle; line-height: 1 }
+figcaption i { display: inline-block; width: 20px; margin-right: .45em; vertical-align: middle }
 .line { border-top: 2px solid } .dashes { border-top: 2px dashed } .dots { border-top: 2px dotted }
 .band { height: 11px; background: currentColor; opacity: .22 }
 i.point, i.diamond { width: 7px; height: 7px; background: currentColor }
@@ -48,7 +49,7 @@ img { width: 100% }
 @media screen and (max-width: 700px) {
   body { padding: 16px 12px; font-size: 14px }
   th, td { padding: .3em .35em }
-  .pair, .panels { grid-template-columns: minmax(0, 1fr) }
+  .pair, .pair.even, .panels { grid-template-columns: minmax(0, 1fr) }
   .cards, .panels.of-4 { grid-template-columns: repeat(2, minmax(0, 1fr)) }
   img { max-width: 480px }
 }
@@ -56,7 +57,7 @@ img { width: 100% }
 @media print {
   body { font-size: 9.5pt; padding: 0 }
   h2, h3, figcaption, h2 + p, h3 + p { break-after: avoid }
-  figure, tr, .card, .caution { break-inside: avoid }
+  figure, tr, .even, .card, .caution { break-inside: avoid }
   .table { overflow: visible }
 }
 """
@@ -71,7 +72,7 @@ def _escaped(text: str) -> str:
     return text if isinstance(text, Html) else html.escape(printable(text.replace("\n", " ")))
 
 
-def tag(name: str, *children: str, **attributes: str) -> Html:
+def tag(name: str, /, *children: str, **attributes: str) -> Html:
     """An element. The attribute `kind` is its class."""
     pairs = "".join(f' {"class" if k == "kind" else k}="{_escaped(v)}"' for k, v in attributes.items())
     if name in ("img", "meta"):
@@ -89,12 +90,17 @@ def caution(text: str) -> Html:
 
 
 def table(headers: Sequence[str], rows: Iterable[Sequence[str]]) -> Html:
+    """A row of one cell is a subheading."""
     head = tag("thead", tag("tr", *(tag("th", header) for header in headers)))
-    body = tag("tbody", *(tag("tr", *(tag("td", cell) for cell in row)) for row in rows))
-    return tag("div", tag("table", head, body), kind="table")
+    body = []
+    for row in rows:
+        span = {"colspan": str(len(headers))} if len(row) == 1 else {}
+        body.append(tag("tr", *(tag("td", cell, **span) for cell in row)))
+    return tag("div", tag("table", head, tag("tbody", *body)), kind="table")
 
 
-def figure(chart: Chart) -> Html:
+def figure(chart: Chart, *notes: Html) -> Html:
+    """The chart, with `notes` beside it if it is a single panel, and otherwise below."""
     keys = (
         tag("span", tag("i", kind=key.mark, style=f"color: {key.color}"), key.words) for key in chart.keys
     )
@@ -102,8 +108,11 @@ def figure(chart: Chart) -> Html:
         tag("img", alt=panel.words, src=Html(f"data:image/png;base64,{base64.b64encode(image).decode()}"))
         for panel, image in zip(chart.panels, chart.images(), strict=True)
     )
-    panels = tag("div", *images, kind=f"panels of-{chart.columns}", style=f"--columns: {chart.columns}")
-    return tag("figure", tag("figcaption", *keys, kind="aside"), panels)
+    is_beside = len(chart.panels) == 1 and bool(notes)
+    columns = 1 if is_beside else chart.columns
+    panels = tag("div", *images, kind=f"panels of-{columns}", style=f"--columns: {columns}")
+    drawn = tag("figure", tag("figcaption", *keys, kind="aside"), panels)
+    return tag("div", drawn, tag("div", *notes), kind="pair even" if is_beside else "stack")
 
 
 def document(title: str, *body: Html) -> str:

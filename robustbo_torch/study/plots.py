@@ -73,7 +73,7 @@ def plot_scatter_costs(
 
 
 def plot_policy(study: Study, environment: Environment | None = None, *, along: str | None = None) -> Figure:
-    """The best inputs as the environment variable `along` changes, by default the first, with the rest held."""
+    """The best inputs as one environment variable changes, by default the first, with the rest held."""
     if not study.spec.environment:
         raise StudyError("a policy needs an environment, and the spec has none. Add one, or use plot_slices.")
     name, *_ = _checked(along, study.spec.environment, "environment variable") or study.spec.environment

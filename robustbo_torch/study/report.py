@@ -16,7 +16,7 @@ from robustbo_torch.study.page import Html, aside, caution, document, figure, ta
 from robustbo_torch.study.problem import forecast
 from robustbo_torch.study.slices import MOST_SLICES, choose_slices, settable
 from robustbo_torch.study.spec import Spec, load_spec
-from robustbo_torch.study.storage import locked, read_bytes, replace, unwritable
+from robustbo_torch.study.storage import beside, locked, read_bytes, replace, unwritable
 from robustbo_torch.study.summary import _estimate
 from robustbo_torch.study.wording import counted, joined, percent
 
@@ -50,6 +50,9 @@ def write_report(study: "Study", path: str | PathLike[str], environment: Environ
     with locked(path, "lock"):
         if not replace(path, read_bytes(path, _MOST_BYTES), page):
             raise StudyError(f"{printable(path)}: another program is changing it. Choose another name.")
+    # Unlike a table, a page is written once, so its lock would only be litter.
+    with suppress(OSError):
+        beside(path, "lock").unlink()
 
 
 def _check_destination(path: Path, *tables: Path | None) -> None:
@@ -161,32 +164,37 @@ def _distribution(analysis: Analysis, charts: Charts) -> Iterator[Html]:
     yield tag("h2", "The distribution under variation")
     if criterion.scatter.is_zero and not criterion.process_variance:
         yield tag("p", "Nothing varies: no input scatters, and the runs show no process noise.")
-    else:
-        lost = [
-            float(analysis.in_use(analysis.wanted[0], analysis.point(c)).lost) for c in (found, found.nominal)
-        ]
-        yield aside(
-            "What single runs would give, from the inputs' scatter and the process noise, if the model's best "
-            "estimate is right.",
-            "Every point within the tolerances counts as equally likely here." * (spec.risk == "worst_case"),
-            f"Not drawn are the runs that fail because an input leaves its range: {lost[0]:.1%} at the "
-            f"recommended setting and {lost[1]:.1%} at the nominal one." * (max(lost) > 5e-4),
-        )
-        yield figure(charts.distribution())
-    nominal = forecast(spec, analysis.advisor.surrogate, criterion, analysis.point(found.nominal))
-    has_limits = any(outcome.share is not None for outcome in nominal.values())
+        yield from _forecasts(analysis)
+        return
+    lost = [analysis.in_use(analysis.wanted[0], analysis.point(c)).lost for c in (found, found.nominal)]
+    notes = aside(
+        "What single runs would give, from the inputs' scatter and the process noise, if the model's best "
+        "estimate is right. The model's error could shift the whole curve.",
+        "Every point within the tolerances counts as equally likely here." * (spec.risk == "worst_case"),
+        f"Not drawn are the runs that fail because an input leaves its range: {lost[0]:.1%} at the "
+        f"recommended setting and {lost[1]:.1%} at the nominal one." * bool(max(lost) > 5e-4),
+    )
+    yield figure(charts.distribution(), notes, *_forecasts(analysis))
+
+
+def _forecasts(analysis: Analysis) -> Iterator[Html]:
+    spec, found = analysis.spec, analysis.found
+    nominal = forecast(spec, analysis.advisor.surrogate, analysis.criterion, analysis.point(found.nominal))
+    has_limits = any(use.share is not None for use in nominal.values())
     rows = []
     for name, outcome in spec.outcomes.items():
-        for title, use in (("recommended", found.outcomes[name]), ("nominal", nominal[name])):
-            first = [_named(spec, name), wording.wish(outcome)] if title == "recommended" else ["", ""]
-            mean, _ = _estimate(use.mean, (use.mean - use.spread, use.mean + use.spread))
+        rows.append([tag("span", tag("strong", name), ": ", wording.wish(outcome))])
+        for title, choice, uses in (
+            ("Recommended", found, found.outcomes),
+            ("Nominal", found.nominal, nominal),
+        ):
+            use, error = uses[name], analysis.model_sd(name, choice)
+            mean, _ = _estimate(use.mean, (use.mean - error, use.mean + error))
             share = ["" if use.share is None else percent(use.share)] * has_limits
-            rows.append([*first, title, mean, f"{use.spread:.3g}", *share])
-    yield table(
-        ["Outcome", "Wanted", "Setting", "Mean", "Spread (sd)", *["Within limits"] * has_limits], rows
-    )
+            rows.append([title, mean, wording.rounded(use.spread, 3), wording.rounded(error), *share])
+    yield table(["", "Mean", "Spread (sd)", "Model error (sd)", *["Within limits"] * has_limits], rows)
     if has_limits:
-        yield aside("The shares within limits also allow for what the model does not know.")
+        yield aside("The shares within limits allow for the model's error too.")
 
 
 def _costs(analysis: Analysis, charts: Charts) -> Iterator[Html]:
@@ -197,15 +205,15 @@ def _costs(analysis: Analysis, charts: Charts) -> Iterator[Html]:
         )
         return
     yield tag("p", wording.costliest(analysis))
-    yield figure(charts.costs())
-    yield aside(
-        "All is at the recommended setting. A gain removes one source and keeps the others, so gains need "
-        "not add up." * bool(analysis.costs),
+    notes = aside(
+        "The bars are for the recommended setting.",
+        "A gain removes one source and keeps the others, so gains need not add up." * bool(analysis.costs),
         "A negative gain means that the scatter helps." * any(gain < 0 for gain in analysis.costs.values()),
         _capped(
             len(analysis.spreads), len(analysis.scattering), "inputs that scatter: those that matter most"
         ),
     )
+    yield figure(charts.costs(), notes)
 
 
 def _policy(analysis: Analysis, charts: Charts) -> Iterator[Html]:
@@ -248,29 +256,29 @@ def _policy(analysis: Analysis, charts: Charts) -> Iterator[Html]:
 
 def _progress(analysis: Analysis, charts: Charts) -> Iterator[Html]:
     yield tag("h2", "Progress")
-    yield aside(
+    notes = aside(
         "The line is what the best run so far would deliver under variation, judged by today's model"
         f"{' in this environment' * bool(analysis.environment)}, so a lucky run does not count.",
         "Nor does one outside the ranges, constraints or limits.",
     )
-    yield figure(charts.progress())
+    yield figure(charts.progress(), tag("p", wording.headway(analysis)), notes)
 
 
 def _check(analysis: Analysis, charts: Charts) -> Iterator[Html]:
     yield tag("h2", "Cross-validation: how well the model predicts")
     yield from map(caution, wording.model_doubts(analysis))
-    yield aside(
+    notes = aside(
         "Each point is one setting, left out with all its repeats and predicted from the others. The model's "
         "smoothness and noise stay as fitted to all runs, which flatters it a little when runs are few."
     )
-    yield figure(charts.cross_validation())
     rows = []
     for name, model in analysis.advisor.surrogate.outcomes.items():
         check, count = model.cross_validation, len(model.repeats.X)
         is_telling = count > 2 and bool(check.observed.ne(check.observed[0]).any())
-        figures = [f"{max(check.explained, 0):.1%}", f"{check.error:.3g}", f"{check.coverage:.0%}"]
+        figures = [f"{max(check.explained, 0):.1%}", wording.rounded(check.error, 3), f"{check.coverage:.0%}"]
         rows.append([_named(analysis.spec, name), f"{count:,}", *(figures if is_telling else ["–"] * 3)])
-    yield table(["Outcome", "Settings", "Variation explained", "Typical error", "Inside 90% interval"], rows)
+    headers = ["Outcome", "Settings", "Variation explained", "Typical error", "Inside 90% interval"]
+    yield figure(charts.cross_validation(), table(headers, rows), notes)
 
 
 def _assumptions(analysis: Analysis, charts: Charts) -> Iterator[Html]:

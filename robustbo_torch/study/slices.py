@@ -106,7 +106,7 @@ def slice_along(analysis: Analysis, name: str, count: int) -> Slice:
 def _balanced(analysis: Analysis, name: str, X: Tensor) -> Tensor:
     """`X` with the other inputs moved so that the equalities hold, since no run lies off a mixture's plane.
 
-    Each moves in proportion to its height above its least value, so that the rest of a blend keeps its ratios.
+    Each moves in proportion to its height above its least value, so the rest of a blend keeps its ratios.
     """
     domain, x = analysis.domain, analysis.point(analysis.found)
     if not domain.equalities:

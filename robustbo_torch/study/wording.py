@@ -23,6 +23,11 @@ def joined(items: list[str]) -> str:
     return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
 
 
+def rounded(value: float, digits: int = 2) -> str:
+    """To so many significant digits, and 1200 rather than 1.2e+03."""
+    return f"{float(f'{value:.{digits}g}') + 0.0:g}"
+
+
 def percent(share: float) -> str:
     """With enough digits that a share short of all is not taken for all."""
     if share > 0.9999:
@@ -107,8 +112,7 @@ def promise(analysis: Analysis, choice: Choice) -> str:
 
 def amount(analysis: Analysis, change: float) -> str:
     """A difference between two values."""
-    size = float(f"{change * (100 if analysis.goal == 'yield' else 1):.2g}")
-    return f"{size:g}" + " percentage points" * (analysis.goal == "yield")
+    return f"{rounded(100 * change)} percentage points" if analysis.goal == "yield" else rounded(change)
 
 
 def comparison(analysis: Analysis) -> str:
@@ -140,8 +144,8 @@ def costliest(analysis: Analysis) -> str:
     """Which scatter to reduce first."""
     if not analysis.costs:
         return (
-            "The runs suffer the scatter already, so its cost cannot be told from the process noise. The bars "
-            "show the spread that each input's scatter causes, judged by the slope of the response."
+            "The runs suffer the scatter already, so its cost cannot be told from the process noise. The "
+            "bars show the spread that each input's scatter causes, judged by the slope of the response."
         )
     name, gain = next(iter(analysis.costs.items()))
     low, high = analysis.found.interval
@@ -153,18 +157,31 @@ def costliest(analysis: Analysis) -> str:
     ) + f" The process noise costs more still, {amount(analysis, noise)}." * (noise > gain)
 
 
+def headway(analysis: Analysis) -> str:
+    """How the best run made compares with the recommendation."""
+    places, values = analysis.progress
+    if not len(places):
+        return "No run so far meets the ranges, constraints and limits."
+    found = analysis.found
+    best, ideal = (estimate(analysis.spec, value, found.interval)[0] for value in (values[-1], found.value))
+    return (
+        f"The best setting tried so far came with run {places[-1]:,} of {len(analysis.advisor.runs):,}. Its "
+        f"value is {best}, against {ideal} for the recommendation."
+    )
+
+
 def model_doubts(analysis: Analysis) -> Iterator[str]:
     """What the cross-validation gives cause to distrust."""
     for name, model in analysis.advisor.surrogate.outcomes.items():
         check, count = model.cross_validation, len(model.repeats.X)
         if count < starting_runs(analysis.encoding):
-            yield f"With {counted(count, 'setting')}, there are too few to tell whether the model predicts {name}."
+            yield f"With {counted(count, 'setting')}, the predictions of {name} cannot be checked yet."
         elif check.explained < POORLY_EXPLAINED:
-            yield f"The model predicts {name} badly. Do not rely on this report until more runs confirm it."
+            yield f"The model predicts {name} badly. Do not rely on this report without more runs."
         elif check.coverage < _POORLY_COVERED:
             yield (
-                f"The model is too sure of {name}: only {check.coverage:.0%} of settings fall inside their 90% "
-                "intervals. Take the intervals in this report as too narrow."
+                f"The model is too sure of {name}: only {check.coverage:.0%} of settings fall inside their "
+                "90% intervals. Take the intervals in this report as too narrow."
             )
 
 
