@@ -32,14 +32,25 @@ class LogVariance(NamedTuple):
     settings: Tensor  # B x s x d
     scales: Tensor  # B x 1 x (d + 2): the trend's lengthscales and variance, and the local variance
     constant: Tensor  # B x 1
+    values: Tensor  # B x s: Gaussian stand-ins for the observations, less the constant
+    noise: Tensor  # B x s: their variances
     weights: Tensor  # B x s x 1
     whiten: Tensor  # B x s x s
+    lasting: Tensor  # B x 1 x s
 
     def at(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and the variance (`... x B x q`) at `X` (`... x B x q x d`)."""
-        cross = _covariance(X, self.settings, self.scales)
+        cross = _covariance(X, self.settings, self.scales, self.lasting)
         explained = matmul(cross, self.whiten).square().sum(-1)
         return matmul(cross, self.weights).squeeze(-1), self.scales[..., -2:].sum(-1) - explained
+
+    def with_lasting(self, lasting: Tensor) -> "LogVariance":
+        """If only the share `lasting` (`B x s`) of a setting's departure from the trend is not luck."""
+        shared = lasting.unsqueeze(-1) * lasting.unsqueeze(-2) + torch.diag_embed(1 - lasting.square())
+        gram = _covariance(self.settings, self.settings, self.scales, shared)
+        whiten = inverse_factor(gram + torch.diag_embed(self.noise), 0.0)
+        weights = whiten @ (whiten.mT @ self.values.unsqueeze(-1))
+        return self._replace(weights=weights, whiten=whiten, lasting=lasting.unsqueeze(-2))
 
 
 def fit_log_variance(settings: Tensor, half: Tensor, variances: Tensor) -> tuple[LogVariance, Tensor, Tensor]:
@@ -68,13 +79,16 @@ def fit_log_variance(settings: Tensor, half: Tensor, variances: Tensor) -> tuple
     whiten = inverse_factor(gram + torch.diag_embed(noise), 0.0)
     precision = whiten.square().sum(-1)
     left_out = values - constant - weights.squeeze(-1) / precision, precision.reciprocal() - noise
-    return LogVariance(settings, scales, constant, weights, whiten), *left_out
+    lasting = torch.ones_like(half).unsqueeze(-2)
+    return LogVariance(
+        settings, scales, constant, values - constant, noise, weights, whiten, lasting
+    ), *left_out
 
 
-def _covariance(A: Tensor, B: Tensor, scales: Tensor) -> Tensor:
+def _covariance(A: Tensor, B: Tensor, scales: Tensor, lasting: Tensor | float = 1.0) -> Tensor:
     trend = correlation(A / scales[..., :-2], B / scales[..., :-2], True)
     local = correlation(A / _LOCAL_LENGTHSCALE, B / _LOCAL_LENGTHSCALE, True)
-    return torch.addcmul(scales[..., -2:-1] * trend, scales[..., -1:], local)
+    return torch.addcmul(scales[..., -2:-1] * trend, scales[..., -1:] * lasting, local)
 
 
 def _fit_scales(settings: Tensor, values: Tensor, noise: Tensor, is_real: Tensor) -> Tensor:

@@ -51,7 +51,9 @@ class ReplicateVariance(Variance):
         rounding = (torch.finfo(Y.dtype).eps * Y.abs().amax(-2)).square().clamp_min(1e-36)
         variances = _sample_variances(degrees, squares, rounding.reshape(-1, 1))
         log, mean, doubt = fit_log_variance((settings - self._center) @ self._scale, degrees / 2, variances)
-        calibration = _calibrate(mean, doubt, degrees / 2, variances, log.scales[..., -1])
+        calibration, dispersion = _calibrate(mean, doubt, degrees / 2, variances, log.scales[..., -1])
+        # Under heavy tails, a few close repeats are luck more often than a sign of a quiet setting.
+        log = log.with_lasting(degrees / (degrees + 2 * (dispersion - 1)))
         self._log = LogVariance(*(tensor.unflatten(0, self._shape) for tensor in log))
         self._calibration = _Calibration(*(tensor.unflatten(0, self._shape) for tensor in calibration))
 
@@ -93,11 +95,14 @@ def _curves(mean: Tensor, doubt: Tensor, slopes: Tensor, inverse_ceilings: Tenso
     return ((-exponent).exp() + inverse_ceilings).reciprocal()
 
 
-def _calibrate(mean: Tensor, doubt: Tensor, half: Tensor, variances: Tensor, local: Tensor) -> _Calibration:
+def _calibrate(
+    mean: Tensor, doubt: Tensor, half: Tensor, variances: Tensor, local: Tensor
+) -> tuple[_Calibration, Tensor]:
     """Averages over corrections, by how well each predicts the settings left out in turn (`B x s`).
 
     Real log variances are not normal. Near-ties give a long lower tail and rare failures disturb the
-    quietest settings, so the GP alone is too extreme both ways.
+    quietest settings, so the GP alone is too extreme both ways. Also returns the dispersion (`B x 1`),
+    which is one for Gaussian noise.
     """
     trust = half / (1 + half * local)
     total = trust.sum(-1, keepdim=True)
@@ -119,7 +124,7 @@ def _calibrate(mean: Tensor, doubt: Tensor, half: Tensor, variances: Tensor, loc
     dispersion = average(half.clamp_max(1) * (variances / uncorrected - 1).square()).clamp_min(1)
     levels = levels * (evidence / dispersion).flatten(0, 1).softmax(0).view_as(levels)
     shares, floor = (levels * shares).sum(0).movedim(0, -1), (levels * floors).sum((0, 1))
-    return _Calibration(slopes, ceilings, shares, floor, average(doubt) / dispersion)
+    return _Calibration(slopes, ceilings, shares, floor, average(doubt) / dispersion), dispersion
 
 
 def _repeated_settings(X: Tensor, Y: Tensor) -> tuple[Tensor, Tensor, Tensor]:

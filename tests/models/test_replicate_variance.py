@@ -131,3 +131,16 @@ def test_it_predicts_the_spread_of_withheld_designs_better_than_a_constant(publi
                 .sum()
             )
     assert gain > 0
+
+
+def test_two_close_repeats_do_not_make_a_design_with_heavy_tails_seem_quiet(published_table):
+    table = double(pd.read_csv(published_table("crossed_barrel.csv")).to_numpy())
+    X, (first, second, third) = table[:600, :-1], table[:, -1:].split(600)
+    learnt = ReplicateVariance(
+        X.repeat(2, 1), torch.cat([second, third]), torch.stack([X.amin(0), X.amax(0)])
+    )(X)
+    scores = [
+        torch.distributions.Normal((second + third) / 2, (1.5 * variance).sqrt()).log_prob(first).mean()
+        for variance in (learnt, (second - third).square().mean() / 2)
+    ]
+    assert scores[0] > scores[1]
