@@ -44,12 +44,15 @@ _FUNCTIONS = {
 }
 
 
-def sweet_spot(runs: Runs, **options: str) -> Tensor:
+def sweet_spot(runs: Runs, **options: str | bool) -> Tensor:
     """Chooses a region by its improvement under the problem's risk, and then a run in it."""
     risk = runs.trial.problem.risk
     acquisition = LogSweetSpotExpectedImprovement(**runs.statement, risk=risk, **options)
     return acquisition.probe(runs.search(acquisition))
 
+
+# What a study chooses for a worst case.
+AUTO = Method(partial(sweet_spot, probe="most_decisive", optimistic=True))
 
 SUITE = Suite(
     cases={
@@ -63,9 +66,10 @@ SUITE = Suite(
         for name, (family, medians) in _FUNCTIONS.items()
     },
     methods={
+        "auto": AUTO,
         **{
             rule: Method(partial(sweet_spot, probe=rule))
-            for rule in ("most_uncertain", "center", "worst_predicted", "random", "most_informative")
+            for rule in ("most_uncertain", "center", "worst_predicted", "random")
         },
         "ur_rehman": Method(rehman.propose),
     },

@@ -13,7 +13,7 @@ from benchmarks.baselines.botorch_peer import BOTORCH
 from benchmarks.baselines.designs import random_allocation
 from benchmarks.method import Choice, Method, Runs, Suite
 from benchmarks.scores import score_setting
-from benchmarks.suites.sweet_spots import sweet_spot
+from benchmarks.suites.sweet_spots import AUTO, sweet_spot
 from benchmarks.trial import Case
 from robustbo_torch import AdversarialSurrogate, Box, LogRobustExpectedImprovement, StableOpt
 from robustbo_torch import test_functions as problems
@@ -57,8 +57,8 @@ SUITE = Suite(
         "push_4": Case(problems.Push4, 20, 100),
     },
     methods={
+        "auto": AUTO,
         "sweet_spot": Method(sweet_spot),
-        "sweet_spot_informative": Method(partial(sweet_spot, probe="most_informative")),
         "robust_ei": _judged_both_ways(_robust_improvement),
         "robust_ei_rand": _judged_both_ways(partial(_robust_improvement, unknown_width="rand")),
         "robust_ei_sum": _judged_both_ways(partial(_robust_improvement, unknown_width="sum")),

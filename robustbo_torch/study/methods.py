@@ -79,7 +79,15 @@ def _sweet_spot(now: Situation) -> AcquisitionFunction:
         # Doubt beyond the ranges never shrinks, and would draw every run to their edge.
         beyond = now.bounds.new_tensor([[-torch.inf], [torch.inf]])
         criterion = replace(criterion, visible=now.bounds.where(criterion.scatter.varies, beyond))
-    return RiskImprovement(now.model, criterion, now.domain, now.runs, "most_informative", seed=now.seed)
+    return RiskImprovement(
+        now.model,
+        criterion,
+        now.domain,
+        now.runs,
+        "most_decisive",
+        criterion.risk.is_worst_case,
+        seed=now.seed,
+    )
 
 
 def _expected_improvement(now: Situation) -> AcquisitionFunction:

@@ -1,0 +1,77 @@
+"""Draws of the outcomes around any setting, jointly with those around a few settings that stay fixed."""
+
+from functools import lru_cache
+
+import numpy as np
+import torch
+from scipy.special import ndtri
+from torch import Tensor
+
+from robustbo_torch.decisions.criterion import Criterion
+from robustbo_torch.decisions.goals import root
+from robustbo_torch.decisions.stencils import Nodes
+from robustbo_torch.numerics import cholesky, inverse_factor, matmul, sobol, tensor_like
+
+
+class PairedDraws:
+    """Factorises the block of the `held` nodes (`p x batch x k x d`) once, and conditions each candidate on it.
+
+    Draws are lists with one `S x q x ... x k` tensor for each output. The first `count` are from the posterior.
+    In the `lockstep` after them, every point is off its mean by the same number of standard deviations.
+    """
+
+    def __init__(self, criterion: Criterion, held: Nodes, count: int, lockstep: int, seed: int) -> None:
+        self._criterion, self._count, self._seed = criterion, count, seed
+        points = joined(held)
+        self._steps = tensor_like(ndtri((np.arange(lockstep) + 0.5) / max(lockstep, 1)), points)
+        self._values = [criterion.values(belief, points) for belief in criterion.beliefs]
+        self._whiten, self._normals, self.held = [], [], []
+        for output, (belief, values) in enumerate(zip(criterion.beliefs, self._values, strict=True)):
+            covariance = belief.covariance(values, values)
+            self._whiten.append(inverse_factor(covariance, belief.rounding(values)))
+            self._normals.append(self._base(2 * output, points))
+            factor = covariance @ self._whiten[-1]
+            self.held.append(self._spread(values.mean, covariance, factor, self._normals[-1], held))
+
+    def __call__(self, nodes: Nodes) -> list[Tensor]:
+        points, draws = joined(nodes), []
+        for output, belief in enumerate(self._criterion.beliefs):
+            values = self._criterion.values(belief, points)
+            covariance = belief.covariance(values, values)
+            shared = matmul(belief.covariance(values, self._values[output]), self._whiten[output])
+            own = cholesky(covariance - shared @ shared.mT, 4 * belief.rounding(values))
+            normals = torch.cat([self._normals[output], self._base(2 * output + 1, points)])
+            draws.append(self._spread(values.mean, covariance, torch.cat([shared, own], -1), normals, nodes))
+        return draws
+
+    def _base(self, stream: int, points: Tensor) -> Tensor:
+        streams = 2 * len(self._criterion.beliefs)
+        return tensor_like(_base_samples(stream, streams, points.shape[-2], self._count, self._seed), points)
+
+    def _spread(
+        self, mean: Tensor, covariance: Tensor, factor: Tensor, normals: Tensor, nodes: Nodes
+    ) -> Tensor:
+        """mean + factor · normals, all in one product, because a pass over the draws costs as much again."""
+        sd = root(covariance.diagonal(dim1=-2, dim2=-1))
+        weights = torch.block_diag(normals, self._steps[None])
+        weights = torch.cat([weights, torch.ones_like(weights[:1])])
+        draws = torch.cat([factor, sd.unsqueeze(-1), mean.unsqueeze(-1)], dim=-1) @ weights
+        return draws.unflatten(-2, (len(nodes.points), -1)).movedim((-1, -3), (0, 1))
+
+
+def joined(nodes: Nodes) -> Tensor:
+    """The points of several settings as one set: `q x ... x k x d` to `... x qk x d`."""
+    return nodes.points.movedim(0, -3).flatten(-3, -2)
+
+
+@lru_cache(maxsize=32)
+def _base_samples(stream: int, streams: int, size: int, count: int, seed: int) -> np.ndarray:
+    """`size x count` normals in opposite pairs, independent between streams.
+
+    The first rows carry most of the variance, and are quasi-random. Later Sobol dimensions would correlate.
+    """
+    half = (count + 1) // 2
+    leading = ndtri(sobol(half, 8 * streams, seed)[:, stream::streams].T)
+    rest = np.random.default_rng([seed % 2**32, stream]).standard_normal((size, half))
+    normals = np.concatenate([leading, rest])[:size]
+    return np.concatenate([normals, -normals], axis=1)[:, :count]
