@@ -1,5 +1,7 @@
 """The numbers behind a report: what happens in use at the recommended setting, and how the runs got there."""
 
+from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -7,7 +9,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
-from pandas import DataFrame
+from pandas import DataFrame, concat
 from torch import Tensor
 
 from robustbo_torch.decisions.criterion import Criterion
@@ -19,6 +21,7 @@ from robustbo_torch.optim.domain import Domain
 from robustbo_torch.perturbations import Perturbation, Scatter
 from robustbo_torch.study.advisor import Advisor, Environment
 from robustbo_torch.study.encoding import Encoding
+from robustbo_torch.study.errors import StudyError
 from robustbo_torch.study.results import Choice, Recommendation, Setting
 from robustbo_torch.study.spec import STATE
 
@@ -84,6 +87,7 @@ class Policy(NamedTuple):
     best: np.ndarray  # k x 3: the value, and the ends of its interval
     kept: np.ndarray  # k: the value of keeping the recommended setting instead; NaN where that is not allowed
     notes: list[str]
+    impossible: list[float | str]  # the values, left out of the k, at which no setting is allowed
 
 
 def typical_environment(advisor: Advisor) -> dict[str, float | str]:
@@ -118,6 +122,16 @@ class Analysis:
     def point(self, choice: Choice) -> Tensor:
         """The model's columns (`d`) for a choice in this environment."""
         return self.encoding.encode(DataFrame([{**choice.inputs, **self.environment}]))[0]
+
+    @property
+    @torch.no_grad()
+    def nominal_misses_a_limit(self) -> bool:
+        """Under variation, and by more than the recommended setting does."""
+        if not self.criterion.limits:
+            return False
+        X = torch.stack([self.point(self.found), self.point(self.found.nominal)])
+        robust, nominal = self.criterion.estimate_slacks(X).amin(-1)
+        return bool(nominal < robust.clamp_max(0))
 
     @cached_property
     def domain(self) -> Domain:
@@ -174,8 +188,12 @@ class Analysis:
     def scattering(self) -> list[str]:
         return [name for name, variable in self.spec.inputs.items() if variable.sd or variable.tolerance]
 
-    def _mask(self, name: str) -> np.ndarray:
-        return np.isin(np.arange(self.encoding.dim), self.encoding.columns[name]).astype(float)
+    def _scatter_of(self, names: Collection[str]) -> Perturbation:
+        """With every other input held still."""
+        # A ball that lost a dimension would widen in the others, and one that is merely flat does not.
+        still = 1e-6 if self.spec.region == "ball" and self.spec.edge != "fail" else 0.0
+        columns = [self.encoding.columns[name][0] for name in names]
+        return self.encoding.scatter.scaled(np.where(np.isin(range(self.encoding.dim), columns), 1.0, still))
 
     @cached_property
     def spreads(self) -> dict[str, dict[str, float]]:
@@ -183,7 +201,7 @@ class Analysis:
         x, spreads, harm = self.point(self.found), {}, {}
         models = self.advisor.surrogate.outcomes
         for name in self.scattering:
-            scatter = Scatter(self.encoding.scatter.scaled(self._mask(name)), x)
+            scatter = Scatter(self._scatter_of([name]), x)
             mixtures = {outcome: self.in_use(outcome, x, 1024, scatter) for outcome in models}
             spreads[name] = {outcome: float(mixture.spread) for outcome, mixture in mixtures.items()}
             harm[name] = max(float(m.spread / models[o].scale + m.lost) for o, m in mixtures.items())
@@ -203,7 +221,7 @@ class Analysis:
         It is empty where the runs suffer the scatter already, since the model cannot take it out again.
         """
         names = self.spreads if self.spec.varies == "in_use" else {}
-        costs = {n: self._gain_with(self.encoding.scatter.scaled(1 - self._mask(n)), True) for n in names}
+        costs = {n: self._gain_with(self._scatter_of({*self.scattering} - {n}), True) for n in names}
         return dict(sorted(costs.items(), key=lambda item: -item[1]))
 
     @cached_property
@@ -243,16 +261,26 @@ class Analysis:
         else:
             spaced = np.geomspace if variable.log else np.linspace
             values = list(np.unique(spaced(seen.min(), seen.max(), points).clip(seen.min(), seen.max())))
-        environments = DataFrame([{**self.environment, name: value} for value in values])
-        X = self.encoding.encode(DataFrame([self.found.inputs] * len(values)).join(environments))
+        table = self._best_in(DataFrame([{**self.environment, name: value} for value in values]))
+        X = self.encoding.encode(table.assign(**self.found.inputs))
         kept = self.advisor.assess(X).value.where(self.is_allowed(X), torch.nan)
-        table = self.advisor.policy(environments)
         notes = [
             "misses a limit" if not row.get("meets_limits", True) else "extrapolated" * row["extrapolated"]
             for row in table.to_dict("records")
         ]
         settings = table[list(self.spec.variables)].to_dict("records")
-        return Policy(settings, table[["value", "low", "high"]].to_numpy(), kept.numpy(), notes)
+        impossible = [value for value in values if value not in set(table[name])]
+        return Policy(settings, table[["value", "low", "high"]].to_numpy(), kept.numpy(), notes, impossible)
+
+    def _best_in(self, environments: DataFrame) -> DataFrame:
+        """The advisor's policy, for those of the environments that allow any setting."""
+        with suppress(StudyError):
+            return self.advisor.policy(environments)
+        tables = []
+        for index in environments.index:
+            with suppress(StudyError):
+                tables.append(self.advisor.policy(environments.loc[[index]]))
+        return concat(tables or [self.advisor.policy(DataFrame([self.environment]))], ignore_index=True)
 
 
 def _records(scores: np.ndarray) -> np.ndarray:

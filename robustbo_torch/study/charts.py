@@ -28,7 +28,7 @@ from robustbo_torch.study.spec import STATE
 from robustbo_torch.study.wording import rounded, value_name
 
 MOST_OUTCOMES = 4
-_MOST_DOTS = 1500
+MOST_DOTS = 5000
 
 _ROBUST, _INTERVAL = Key("under variation", ROBUST, "line"), Key("90% interval", ROBUST, "band")
 _NOMINAL = Key("if nothing varied", NOMINAL, "dashes")
@@ -79,18 +79,18 @@ class Charts:
             labels = cut.values if self.spec.inputs[cut.name].labels else []
             x = _places(cut.values, labels)
             self.letters.scale(axes.xaxis, cut.name, labels)
-            _estimate(axes, x, *robust, is_listed=cut.is_listed, is_joined=not labels)
+            _estimate(axes, x, robust, is_listed=cut.is_listed, is_joined=not labels)
             dots = {"marker": "s", "markersize": 3.5, **({"linestyle": ""} if labels else {})}
-            axes.plot(x, nominal, zorder=4, **_NOMINAL.style | (dots if cut.is_listed else {}))
+            axes.plot(x, nominal, zorder=4, **_NOMINAL.style(**(dots if cut.is_listed else {})))
             at = np.abs(x - _places([analysis.found.inputs[cut.name]], labels)).argmin()
-            axes.plot(x[at], robust[0][at], zorder=5, mec="white", **_CHOSEN.style | {"markersize": 8})
+            axes.plot(x[at], robust[0][at], zorder=5, mec="white", **_CHOSEN.style(markersize=8))
             axes.set(xlim=(-0.5, len(x) - 0.5) if labels else axes.get_xlim(), ylim=limits)
             edges = np.concatenate([axes.get_xlim()[:1], (x[1:] + x[:-1]) / 2, axes.get_xlim()[1:]])
             for start, stop in np.flatnonzero(np.diff(barred[index], prepend=0, append=0)).reshape(-1, 2):
                 axes.axvspan(edges[start], edges[stop], color=RUNS, alpha=0.2, linewidth=0)
             self._runs_near(axes, cut, labels, observed)
             for key, level in marks:
-                axes.axhline(level, **key.style)
+                axes.axhline(level, **key.style())
             if outcome:
                 self.letters.title(axes.yaxis, self.letters.header(outcome))
             else:
@@ -112,7 +112,7 @@ class Charts:
     def _runs_near(self, axes: Axes, cut: Slice, labels: Sequence[str], outcome: str | None) -> None:
         def dots(runs: DataFrame, y: Any, color: str, **style: Any) -> None:
             nearness = cut.nearness(self.analysis.encoding.encode(runs)).numpy()
-            kept = nearness.argsort(kind="stable")[-_MOST_DOTS:]
+            kept = nearness.argsort(kind="stable")[-MOST_DOTS:]
             faintest = np.clip(25 / len(kept), 0.04, 0.25)
             colors = to_rgba_array(color, faintest + (0.85 - faintest) * nearness[kept])
             axes.scatter(_places(runs[cut.name], labels)[kept], np.asarray(y)[kept], color=colors, **style)
@@ -133,9 +133,9 @@ class Charts:
             edges, shares = analysis.histograms(name)
             for key, share in zip(keys, shares, strict=True):
                 axes.stairs(share, edges, fill=True, color=key.color, alpha=0.15, linewidth=0)
-                axes.stairs(share, edges, color=key.color, linestyle=key.style["linestyle"], linewidth=1.4)
+                axes.stairs(share, edges, color=key.color, linestyle=key.style()["linestyle"], linewidth=1.4)
             for key, level in self._marks(name):
-                axes.axvline(level, **key.style)
+                axes.axvline(level, **key.style())
             self.letters.title(axes.xaxis, self.letters.header(name))
             self.letters.title(axes.yaxis, "share of runs")
             as_percent(axes.yaxis)
@@ -147,9 +147,11 @@ class Charts:
         """What each input's scatter takes from the value, and adds to each outcome's spread."""
         analysis, letters = self.analysis, self.letters
         names = list(analysis.costs or analysis.spreads)
-        rows = [*map(letters.header, names), "process noise"]
+        has_noise = bool(analysis.costs and analysis.criterion.process_variance)
+        rows = [*map(letters.header, names), *["process noise"] * has_noise]
 
         def draw(lengths: list[float], title: str, is_share: bool, axes: Axes) -> None:
+            lengths = [round(v, 4) + 0.0 for v in lengths] if is_share else lengths
             colors = ([ROBUST] * len(names) + ["#9aa5b1"])[: len(lengths)]
             bars = axes.barh(range(len(lengths)), lengths, 0.62, color=colors)
             texts = [f"{100 * v:.2f}%" if is_share else rounded(v) for v in lengths]
@@ -158,6 +160,7 @@ class Charts:
             letters.title(axes.xaxis, title)
             axes.axvline(0, color="#9aa5b1", linewidth=0.8)
             axes.set(xticks=[], ylim=(len(rows) - 0.4, -0.6), xmargin=0.35)
+            axes.set_xlim(left=None if min(lengths) < 0 else 0)
             axes.tick_params(length=0)
             axes.spines[:].set_visible(False)
             axes.grid(visible=False)
@@ -172,7 +175,7 @@ class Charts:
             panels.append(Panel("The gain in value if each input did not scatter", bars))
         for outcome in self.outcomes:
             spreads = [analysis.spreads[name][outcome] for name in names]
-            if analysis.costs and analysis.criterion.process_variance:
+            if has_noise:
                 spreads.append(analysis.noise_sd(outcome))
             bars = partial(draw, spreads, f"sd that it gives {letters.header(outcome)}", False)
             panels.append(Panel(f"The spread of {outcome} from each input's scatter", bars))
@@ -190,8 +193,9 @@ class Charts:
             if labels:
                 axes.set_xlim(-0.5, len(x) - 0.5)
             if column is None:
-                _estimate(axes, x, *policy.best.T, is_listed=True, is_joined=not labels)
-                axes.plot(x, policy.kept, **kept.style | dots)
+                _estimate(axes, x, policy.best.T, is_listed=True, is_joined=not labels)
+                dash = {"marker": "_", "markersize": 18, "markeredgewidth": 1.6, "linestyle": ""}
+                axes.plot(x, policy.kept, **kept.style(**(dash if labels else {})))
                 self._value_axis(axes)
                 return
             variable, chosen = self.spec.inputs[column], self.analysis.found.inputs[column]
@@ -199,8 +203,8 @@ class Charts:
             self.letters.scale(axes.yaxis, column, choices)
             ends = [-0.5, len(choices) - 0.5] if choices else variable.bounds
             axes.update_datalim([(x[0], end) for end in ends])
-            axes.axhline(_places([chosen], choices)[0], **kept.style | {"linewidth": 1})
-            axes.plot(x, _places(table[column], choices), **_ROBUST.style | dots | {"linewidth": 0.8})
+            axes.axhline(_places([chosen], choices)[0], **kept.style(linewidth=1))
+            axes.plot(x, _places(table[column], choices), **_ROBUST.style(linewidth=0.8, **dots))
 
         moving = sorted(settable(self.analysis), key=lambda column: table[column].nunique() == 1)[
             :MOST_SLICES
@@ -227,15 +231,17 @@ class Charts:
             if outcome:
                 self.letters.title(axes.yaxis, self.letters.header(outcome))
                 for key, level in self._marks(outcome):
-                    axes.axhline(level, **key.style)
+                    axes.axhline(level, **key.style())
             else:
                 places, values = analysis.progress
                 if len(places):
-                    axes.step([*places, count + 0.5], [*values, values[-1]], where="post", **best.style)
-                axes.plot([0.5, count + 0.5], [analysis.found.value] * 2, **today.style)
+                    axes.step([*places, count + 0.5], [*values, values[-1]], where="post", **best.style())
+                axes.plot([0.5, count + 0.5], [analysis.found.value] * 2, **today.style())
                 self._value_axis(axes)
             floor = np.full(len(self._failed), 0.03)
-            axes.plot(analysis.places("failed"), floor, transform=axes.get_xaxis_transform(), **_FAILED.style)
+            axes.plot(
+                analysis.places("failed"), floor, transform=axes.get_xaxis_transform(), **_FAILED.style()
+            )
             axes.locator_params(axis="x", integer=True, min_n_ticks=1)
             self.letters.title(axes.xaxis, "runs, in the table's order")
 
@@ -263,9 +269,9 @@ class Charts:
             is_inside = np.abs(y - x) <= reach
             for key, kept in ((inside, is_inside), (outside, ~is_inside)):
                 size = {"markersize": 4.5 if len(x) <= 150 else 3, "markeredgewidth": 0}
-                axes.plot(x[kept], y[kept], alpha=0.7, **key.style | size)
+                axes.plot(x[kept], y[kept], alpha=0.7, **key.style(**size))
             limits = _padded(np.concatenate([x, y]))
-            axes.plot(limits, limits, **perfect.style | {"linewidth": 1})
+            axes.plot(limits, limits, **perfect.style(linewidth=1))
             axes.set(xlim=limits, ylim=limits)
             self.letters.title(axes.xaxis, f"predicted {self.letters.header(name)}")
             self.letters.title(axes.yaxis, "measured")
@@ -282,15 +288,16 @@ def _places(values: Any, labels: Sequence[str]) -> np.ndarray:
 
 def _padded(values: np.ndarray) -> tuple[float, float]:
     low, high = np.nanmin(values), np.nanmax(values)
-    margin = max(0.06 * (high - low), 1e-7 * abs(high)) or 1.0
+    margin = 0.06 * (high - low if high - low > 1e-9 * abs(high) else abs(high)) or 1.0
     return low - margin, high + margin
 
 
-def _estimate(axes: Axes, x: Any, value: Any, low: Any, high: Any, is_listed: bool, is_joined: bool) -> None:
-    """A curve in its band, or points on their bars."""
+def _estimate(axes: Axes, x: np.ndarray, curves: Any, is_listed: bool, is_joined: bool) -> None:
+    """A curve in its band, or points on their bars. `curves` are the value and the two ends."""
+    value, low, high = curves
     if is_listed:
         axes.vlines(x, low, high, color=ROBUST, alpha=0.22, linewidth=min(9, 80 / len(x)))
     else:
         axes.fill_between(x, low, high, color=ROBUST, alpha=0.2, linewidth=0)
     dots = {"marker": "o" if is_listed else "", "markersize": 4, "linestyle": "-" if is_joined else ""}
-    axes.plot(x, value, zorder=3, **_ROBUST.style | dots)
+    axes.plot(x, value, zorder=3, **_ROBUST.style(**dots))

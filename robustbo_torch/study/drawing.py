@@ -34,12 +34,12 @@ class Key(NamedTuple):
     color: str
     mark: Literal["line", "dashes", "dots", "band", "point", "diamond", "cross"]
 
-    @property
-    def style(self) -> dict[str, Any]:
+    def style(self, **changes: Any) -> dict[str, Any]:
         """Keywords for `Axes.plot`."""
         marker = {"point": "o", "diamond": "D", "cross": "x"}.get(self.mark, "")
         line = {"line": "-", "dashes": "--", "dots": ":"}.get(self.mark, "")
-        return {"color": self.color, "linestyle": line, "marker": marker, "linewidth": 1.6, "markersize": 5}
+        usual = {"color": self.color, "linestyle": line, "marker": marker, "linewidth": 1.6, "markersize": 5}
+        return usual | changes
 
 
 class Panel(NamedTuple):
@@ -94,11 +94,15 @@ def as_figure(charts: Sequence[Chart]) -> Figure:
             panel.draw(_plain(part.add_subplot(grid[index])))
         if chart.keys:
             handles = [
-                Patch(color=key.color, alpha=0.2) if key.mark == "band" else Line2D([], [], **key.style)
+                Patch(color=key.color, alpha=0.2) if key.mark == "band" else Line2D([], [], **key.style())
                 for key in chart.keys
             ]
             words = [key.words for key in chart.keys]
-            look = {"ncols": 4 if width == _WIDTH else 2, "frameon": False, "fontsize": _POINTS}
+            look = {
+                "ncols": (len(words) if len(words) <= 6 else 4) if width == _WIDTH else 2,
+                "frameon": False,
+                "fontsize": _POINTS,
+            }
             part.legend(handles, words, loc="outside upper center", **look)
     return figure
 
@@ -140,7 +144,7 @@ class Lettering:
 
     def __init__(self, spec: Spec) -> None:
         self._spec = spec
-        spare = {}
+        spare: dict[str, str] = {}
         for kind, part in (
             ("input", spec.inputs),
             ("environment", spec.environment),
@@ -154,7 +158,7 @@ class Lettering:
         families = sorted(
             {family for need in needs.values() for family in need if family and family != _FONT}
         )
-        self._style = {"fontfamily": [_FONT, *families], "parse_math": False, "usetex": False}
+        self._style: dict[str, Any] = {"fontfamily": [_FONT, *families], "parse_math": False, "usetex": False}
 
     def __call__(self, text: str) -> str:
         return self.stand_ins.get(text) or _one_line(text)
@@ -172,7 +176,9 @@ class Lettering:
     def ticks(self, axis: Axis, texts: Sequence[str], width: int = 16) -> None:
         """Names the places 0, 1, ..., slanted where they would collide."""
         is_crowded = axis is axis.axes.xaxis and len(texts) * max(map(len, texts)) > 22
-        slant = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if is_crowded else {}
+        slant: dict[str, Any] = (
+            {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if is_crowded else {}
+        )
         short = [
             text if len(text) <= width else f"{text[: width // 2]}…{text[1 - width // 2 :]}" for text in texts
         ]

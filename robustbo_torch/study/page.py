@@ -35,7 +35,7 @@ table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nu
 th, td { padding: .32em .6em; text-align: right; border-bottom: 1px solid var(--faint) }
 th { color: var(--muted); font-weight: 600; vertical-align: bottom; border-color: #9aa5b1 }
 tr > :first-child { text-align: left; padding-left: 0 }
-td b { color: var(--robust) }
+td b { color: var(--robust); white-space: nowrap }
 figure { margin: .7em 0 }
 figcaption { display: flex; flex-wrap: wrap; gap: .1em 1.3em; margin-bottom: .4em }
 figcaption i { display: inline-block; width: 20px; margin-right: .45em; vertical-align: middle }
@@ -44,7 +44,7 @@ figcaption i { display: inline-block; width: 20px; margin-right: .45em; vertical
 i.point, i.diamond { width: 7px; height: 7px; background: currentColor }
 .point { border-radius: 50% } .diamond { transform: rotate(45deg) }
 i.cross { width: auto; font-style: normal } .cross::before { content: "×" }
-.panels { display: grid; grid-template-columns: repeat(var(--columns), minmax(0, 1fr)); gap: 6px 4px }
+.panels { display: grid; grid-template-columns: repeat(var(--columns), minmax(0, 1fr)); gap: 6px 10px }
 img { width: 100% }
 @media screen and (max-width: 700px) {
   body { padding: 16px 12px; font-size: 14px }
@@ -52,12 +52,13 @@ img { width: 100% }
   .pair, .pair.even, .panels { grid-template-columns: minmax(0, 1fr) }
   .cards, .panels.of-4 { grid-template-columns: repeat(2, minmax(0, 1fr)) }
   img { max-width: 480px }
+  .cards + .table tr > :last-child { display: none }
 }
 @page { margin: 15mm }
 @media print {
   body { font-size: 9.5pt; padding: 0 }
   h2, h3, figcaption, h2 + p, h3 + p { break-after: avoid }
-  figure, tr, .even, .card, .caution { break-inside: avoid }
+  p, figure, tr, .even, .card, .caution { break-inside: avoid }
   .table { overflow: visible }
 }
 """

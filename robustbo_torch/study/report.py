@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 from robustbo_torch.study import wording
 from robustbo_torch.study.advisor import Environment
 from robustbo_torch.study.analysis import MOST_LEVELS, Analysis
-from robustbo_torch.study.charts import Charts
+from robustbo_torch.study.charts import MOST_DOTS, Charts
 from robustbo_torch.study.errors import StudyError, printable
 from robustbo_torch.study.page import Html, aside, caution, document, figure, table, tag
 from robustbo_torch.study.problem import forecast
@@ -76,7 +76,9 @@ def _check_destination(path: Path, *tables: Path | None) -> None:
 def _named(spec: Spec, name: str) -> str:
     """A name, with the table's header where that says more."""
     header = spec.headers[name]
-    return name if header.casefold() == name.casefold() else tag("span", name, " ", tag("small", header))
+    if header.casefold().startswith(name.casefold()) and not header[len(name) :][:1].isalnum():
+        return header
+    return tag("span", name, " ", tag("small", header))
 
 
 def _capped(shown: int, count: int, what: str) -> str:
@@ -126,7 +128,7 @@ def _recommendation(analysis: Analysis, charts: Charts) -> Iterator[Html]:
     ]
     settings = table(["Input", "Recommended", "Nominal", "Scatter", "Range"], rows)
     yield tag("div", tag("div", *cards, kind="cards"), settings, kind="pair")
-    yield from map(caution, found.warnings)
+    yield from map(caution, [*found.warnings, *wording.overconfidence(analysis)])
     yield aside(
         f"Both values are under variation, and {'larger' if analysis.sign > 0 else 'smaller'} is better.",
         "The interval is the model's uncertainty about the value, not the spread of single runs.",
@@ -147,6 +149,7 @@ def _slices(analysis: Analysis, charts: Charts) -> Iterator[Html]:
         * bool(analysis.domain.equalities),
         "Runs are darker the nearer they lie to the slice." * (len(spec.variables) > 1),
         "Only the pool's candidates can be chosen; the curves also pass between them." * bool(spec.pool),
+        _capped(MOST_DOTS, len(analysis.advisor.done), "runs: the nearest"),
         _capped(len(cuts), len(settable(analysis)), "inputs: those that move the outcomes most"),
         *(
             _capped(MOST_LEVELS, len(spec.inputs[cut.name].labels or ()), f"labels of {cut.name}")
@@ -181,7 +184,7 @@ def _forecasts(analysis: Analysis) -> Iterator[Html]:
     spec, found = analysis.spec, analysis.found
     nominal = forecast(spec, analysis.advisor.surrogate, analysis.criterion, analysis.point(found.nominal))
     has_limits = any(use.share is not None for use in nominal.values())
-    rows = []
+    rows: list[list[str]] = []
     for name, outcome in spec.outcomes.items():
         rows.append([tag("span", tag("strong", name), ": ", wording.wish(outcome))])
         for title, choice, uses in (
@@ -222,35 +225,27 @@ def _policy(analysis: Analysis, charts: Charts) -> Iterator[Html]:
         return
     yield tag("h2", "The policy: what to set in each environment")
     yield aside(
-        "Measure the environment, then use the nearest row. Where the best setting jumps between rows, do "
-        "not interpolate: ask for a recommendation.",
+        "Measure the environment, then use the nearest column. Where the best setting jumps between columns, "
+        "do not interpolate: ask for a recommendation.",
         _capped(MOST_POLICIES, len(spec.environment), "environment variables"),
         _capped(MOST_SLICES, len(settable(analysis)), "inputs"),
     )
     for name in list(spec.environment)[:MOST_POLICIES]:
         if held := {other: value for other, value in analysis.environment.items() if other != name}:
             yield tag("h3", f"As {name} changes, with {wording.conditions(spec, held)}")
-        try:
-            policy = analysis.policy(name)
-        except StudyError as error:
-            yield caution(f"There is no policy for every {name}. {error}")
-            continue
+        policy = analysis.policy(name)
+        if impossible := [wording.setting(spec, name, value) for value in policy.impossible]:
+            yield caution(f"No setting is allowed where {name} is {', '.join(impossible)}.")
         yield figure(charts.policy(name, policy))
-        rows = [
-            [
-                *(wording.setting(spec, n, row[n]) for n in (name, *spec.inputs)),
-                *wording.estimate(spec, v, (low, high)),
-                note,
-            ]
-            for row, (v, low, high), note in zip(
-                policy.settings, policy.best.tolist(), policy.notes, strict=True
-            )
-        ]
-        width = len(rows[0]) - (not any(policy.notes))
-        yield table(
-            [name, *spec.inputs, "Value", "90% interval", "Note"][:width], [row[:width] for row in rows]
+        header, *rows = (
+            [_named(spec, n), *(wording.setting(spec, n, setting[n]) for setting in policy.settings)]
+            for n in (name, *spec.inputs)
         )
-        if words := _capped(len(rows), len(spec.environment[name].values or ()), f"values of {name}"):
+        texts = [wording.estimate(spec, value, (low, high)) for value, low, high in policy.best.tolist()]
+        rows.append(["Value", *(tag("b", value) for value, _ in texts)])
+        rows.append(["90% interval", *(tag("small", interval) for _, interval in texts)])
+        yield table(header, rows + [["Note", *policy.notes]] * any(policy.notes))
+        if words := _capped(MOST_LEVELS, len(spec.environment[name].values or ()), f"values of {name}"):
             yield aside(words)
 
 

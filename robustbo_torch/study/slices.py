@@ -73,7 +73,8 @@ def choose_slices(analysis: Analysis, names: list[str] | None = None) -> list[Sl
             ]
             names = [name for name in names if name in strongest]
     # A value that has to be sampled costs a hundred times as much as one in closed form.
-    count = 101 if analysis.criterion.averaged else int(np.clip(120 // max(len(names), 1), 21, 61))
+    budget = 60 if analysis.criterion.risk.is_tail else 160
+    count = 101 if analysis.criterion.averaged else int(np.clip(budget // max(len(names), 1), 17, 61))
     return [slice_along(analysis, name, count) for name in names]
 
 
@@ -114,10 +115,16 @@ def _balanced(analysis: Analysis, name: str, X: Tensor) -> Tensor:
     (gap,) = domain.equalities
     give = (x - domain.low + 1e-6 * (domain.high - domain.low)) * domain.continuous
     give[analysis.encoding.columns[name]] = 0
-    for _ in range(12):
+    give = give.expand_as(X)
+    for _ in range(12 + len(x)):
         with torch.enable_grad():
             slopes = torch.autograd.functional.jacobian(lambda X: gap(X).sum(0), X).movedim(0, 1).nan_to_num()
         excess = (gap(X) - gap(x)).nan_to_num().unsqueeze(-1)
-        step = give * (slopes.mT @ torch.linalg.pinv((slopes * give) @ slopes.mT) @ excess).squeeze(-1)
-        X = (X - step).clamp(domain.low, domain.high)
+        step = give * (slopes.mT @ torch.linalg.pinv((slopes * give[:, None]) @ slopes.mT) @ excess).squeeze(
+            -1
+        )
+        moved = X - step
+        X = moved.clamp(domain.low, domain.high).where(give > 0, X)
+        # An input that has reached the end of its range leaves the rest to the others.
+        give = give * (moved == X)
     return X

@@ -128,13 +128,12 @@ def comparison(analysis: Analysis) -> str:
         analysis.sign * (found.value - nominal.value),
         "The nominal setting, which ignores variation, gives",
     )
+    if analysis.nominal_misses_a_limit:
+        return f"{start} {value}, but it keeps within the limits less often than asked."
     if value == estimate(spec, found.value, found.interval)[0]:
         return f"{start} the same."
     if gain < 0:
-        why = "it leaves no margin for variation at the limits" if analysis.criterion.limits else ""
-        return f"{start} {value}" + (
-            f", but {why}." if why else ", so allowing for variation gains nothing here."
-        )
+        return f"{start} {value}, which is no worse."
     is_slight = gain < (found.interval[1] - found.interval[0]) / 2
     doubt = ", which is less than the uncertainty of the value itself" * is_slight
     return f"{start} {value}. Allowing for variation gains {amount(analysis, gain)}{doubt}."
@@ -165,8 +164,9 @@ def headway(analysis: Analysis) -> str:
     found = analysis.found
     best, ideal = (estimate(analysis.spec, value, found.interval)[0] for value in (values[-1], found.value))
     return (
-        f"The best setting tried so far came with run {places[-1]:,} of {len(analysis.advisor.runs):,}. Its "
-        f"value is {best}, against {ideal} for the recommendation."
+        f"The best setting tried so far was reached after {places[-1]:,} of "
+        f"{counted(len(analysis.advisor.runs), 'run')}. Its value is {best}, against {ideal} for the "
+        "recommendation."
     )
 
 
@@ -178,7 +178,13 @@ def model_doubts(analysis: Analysis) -> Iterator[str]:
             yield f"With {counted(count, 'setting')}, the predictions of {name} cannot be checked yet."
         elif check.explained < POORLY_EXPLAINED:
             yield f"The model predicts {name} badly. Do not rely on this report without more runs."
-        elif check.coverage < _POORLY_COVERED:
+    yield from overconfidence(analysis)
+
+
+def overconfidence(analysis: Analysis) -> Iterator[str]:
+    for name, model in analysis.advisor.surrogate.outcomes.items():
+        check = model.cross_validation
+        if len(model.repeats.X) >= starting_runs(analysis.encoding) and check.coverage < _POORLY_COVERED:
             yield (
                 f"The model is too sure of {name}: only {check.coverage:.0%} of settings fall inside their "
                 "90% intervals. Take the intervals in this report as too narrow."

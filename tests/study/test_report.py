@@ -184,6 +184,24 @@ def test_the_policy_follows_the_environment_and_beats_a_fixed_setting(oven):
     assert_allclose(policy.best[:, 0], 0, atol=0.02)
 
 
+def test_the_policy_leaves_out_the_environments_that_allow_no_setting(oven):
+    spec = {"constraints": ["a >= e + 0.3"], "inputs": {"a": UNIT}, "environment": {"e": UNIT}}
+    policy = Analysis(Study(spec | {"outcomes": MAXIMIZE}, oven.runs).advisor(), {"e": 0.2}).policy("e", 4)
+    e = np.linspace(oven.runs.e.min(), oven.runs.e.max(), 4)
+    assert_allclose(policy.impossible, e[e > 0.7])
+    assert_allclose([row["a"] for row in policy.settings], e[e <= 0.7] + 0.3, atol=1e-3)
+    assert list(np.isnan(policy.kept)) == list(e[e <= 0.7] > 0.2)
+
+
+def test_in_a_ball_an_inputs_spread_is_that_of_its_marginal():
+    study = hill({"goal": "target", "target": 0.8}, scatter="tolerance", region="ball")
+    analysis = Analysis(study.advisor())
+    square = 2 * qmc.Halton(2, seed=0).random(4000) - 1
+    disc = square[np.hypot(*square.T) <= 1]
+    expected = posterior_mean(study, setting(analysis.found) + disc * [0.08, 0]).std()
+    assert analysis.spreads["a"]["y"] == pytest.approx(expected, rel=0.02)
+
+
 def test_a_slice_of_a_mixture_keeps_its_sum_and_the_ratio_of_the_rest(report):
     runs = DataFrame(np.random.default_rng(0).dirichlet([1, 1, 1], 25), columns=list("abc"))
     runs["y"] = -((runs.a - 0.5) ** 2) - (runs.b - 0.3) ** 2
@@ -194,6 +212,12 @@ def test_a_slice_of_a_mixture_keeps_its_sum_and_the_ratio_of_the_rest(report):
     assert_allclose(X.sum(-1), 1, atol=1e-5)
     assert_allclose(X[:, 1] * found["c"], X[:, 2] * found["b"], atol=1e-5)
     assert "move in proportion" in report(study).text
+    # With b capped, c has to take up the rest alone.
+    capped = Study(
+        study.spec.model_dump(exclude_unset=True) | {"inputs": inputs | {"b": {"range": [0, 0.3]}}}, runs
+    )
+    X = slice_along(Analysis(capped.advisor()), "a", 11).X.numpy()
+    assert_allclose(X[0], [0, 0.3, 0.7], atol=1e-5)
 
 
 def test_the_page_is_self_contained_and_gives_the_recommendation(peak, report, tmp_path):
@@ -244,11 +268,13 @@ def test_without_an_environment_the_page_names_a_typical_one(oven, report):
     ],
 )
 def test_the_words_fit_the_goal_and_the_risk(report, outcome, top, words):
-    assert words in report(hill(outcome, 0.02, "tolerance", **top)).text
+    runs = design(12, "a").eval("y = 1.3 * sin(3 * a) + 0.02 * sin(99 * a)")
+    inputs = {"a": {**UNIT, "step": 0.25, "tolerance": 0.08}}
+    assert words in report(Study({**top, "inputs": inputs, "outcomes": {"y": outcome}}, runs)).text
 
 
 def test_a_users_text_is_never_markup_or_mathtext(report):
-    name, outcome, unknown = "<script>alert(1)</script>", '$\\frac{$ "&amp;', "温度\U00010450\U000e0100"
+    name, outcome, unknown = "<script>alert(1)</script>", '$\\frac{$ "&amp;', "温度\U00012f90\U00030000"
     labels = ["$a_$", '"><img src=x>', unknown]
     runs = design(18, [name]).assign(kind=labels * 6)
     runs[outcome] = np.sin(3 * runs[name]) + 0.1 * (runs.kind == unknown)
@@ -285,6 +311,7 @@ def test_every_kind_of_input_with_limits_failures_and_pending_runs(report):
     sliced = [image["alt"] for image in page.images if image["alt"].startswith("heat against")]
     assert sliced == ["heat against rate", "heat against n", "heat against tool"]
     assert f"with {(runs.y == 'failed').sum()} failed and 1 pending" in page.text
+    assert "within the limits less often than asked" in page.text
     assert "heat: at most 1.2, in 95% of runs" in page.text and "typical environment" not in page.text
 
 
