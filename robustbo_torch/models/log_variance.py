@@ -80,9 +80,8 @@ def fit_log_variance(settings: Tensor, half: Tensor, variances: Tensor) -> tuple
     precision = whiten.square().sum(-1)
     left_out = values - constant - weights.squeeze(-1) / precision, precision.reciprocal() - noise
     lasting = torch.ones_like(half).unsqueeze(-2)
-    return LogVariance(
-        settings, scales, constant, values - constant, noise, weights, whiten, lasting
-    ), *left_out
+    posterior = LogVariance(settings, scales, constant, values - constant, noise, weights, whiten, lasting)
+    return posterior, *left_out
 
 
 def _covariance(A: Tensor, B: Tensor, scales: Tensor, lasting: Tensor | float = 1.0) -> Tensor:

@@ -51,9 +51,8 @@ class ReplicateVariance(Variance):
         rounding = (torch.finfo(Y.dtype).eps * Y.abs().amax(-2)).square().clamp_min(1e-36)
         variances = _sample_variances(degrees, squares, rounding.reshape(-1, 1))
         log, mean, doubt = fit_log_variance((settings - self._center) @ self._scale, degrees / 2, variances)
-        calibration, dispersion = _calibrate(mean, doubt, degrees / 2, variances, log.scales[..., -1])
-        # Under heavy tails, a few close repeats are luck more often than a sign of a quiet setting.
-        log = log.with_lasting(degrees / (degrees + 2 * (dispersion - 1)))
+        calibration, luck = _calibrate(mean, doubt, degrees / 2, variances, log.scales[..., -1])
+        log = log.with_lasting(degrees / (degrees + 2 * luck))
         self._log = LogVariance(*(tensor.unflatten(0, self._shape) for tensor in log))
         self._calibration = _Calibration(*(tensor.unflatten(0, self._shape) for tensor in calibration))
 
@@ -101,8 +100,8 @@ def _calibrate(
     """Averages over corrections, by how well each predicts the settings left out in turn (`B x s`).
 
     Real log variances are not normal. Near-ties give a long lower tail and rare failures disturb the
-    quietest settings, so the GP alone is too extreme both ways. Also returns the dispersion (`B x 1`),
-    which is one for Gaussian noise.
+    quietest settings, so the GP alone is too extreme both ways. Also returns how much more than under
+    Gaussian noise each setting's spread may owe to luck (`B x s`).
     """
     trust = half / (1 + half * local)
     total = trust.sum(-1, keepdim=True)
@@ -123,8 +122,10 @@ def _calibrate(
     uncorrected = levels[0, 0] * shapes[0, 0]
     dispersion = average(half.clamp_max(1) * (variances / uncorrected - 1).square()).clamp_min(1)
     levels = levels * (evidence / dispersion).flatten(0, 1).softmax(0).view_as(levels)
+    # A few repeats can all miss a heavy tail. With many, a surprise is real: a step in the noise, say.
+    luck = (dispersion - 1) * (2 - 2 * half).exp2().clamp_max(1)
     shares, floor = (levels * shares).sum(0).movedim(0, -1), (levels * floors).sum((0, 1))
-    return _Calibration(slopes, ceilings, shares, floor, average(doubt) / dispersion), dispersion
+    return _Calibration(slopes, ceilings, shares, floor, average(doubt) / (1 + average(luck))), luck
 
 
 def _repeated_settings(X: Tensor, Y: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -40,10 +40,11 @@ def test_many_repeats_outweigh_a_few():
     assert_close(ReplicateVariance(X, Y, LINE)(X[100]), Y[2:-2].var(0), rtol=0.06, atol=0)
 
 
-def test_well_measured_settings_keep_their_own_variances():
-    X = repeated([0.2, 0.8], [100, 100])
-    Y = normal(X) * (X > 0.5).mul(0.99).add(0.01)
-    assert_close(ReplicateVariance(X, Y, LINE)(X[[0, -1]]), Y.view(2, -1, 1).var(1), rtol=0.1, atol=0)
+@pytest.mark.parametrize("sds", [[0.01, 1], [0.02] * 6 + [1] * 6, [0.1] * 4 + [1] + [0.1] * 4])
+def test_well_measured_settings_keep_their_own_variances_across_steps_and_spikes(sds):
+    X = repeated(np.linspace(0, 1, len(sds)), [100] * len(sds))
+    Y = normal(X) * repeated(sds, [100] * len(sds))
+    assert_close(ReplicateVariance(X, Y, LINE)(X[::100]), Y.view(-1, 100, 1).var(1), rtol=0.1, atol=0)
 
 
 def test_a_setting_that_ran_once_is_as_noisy_as_its_surroundings():
