@@ -6,6 +6,7 @@ the d lengthscales, of the signal variance and of the noise variance.
 
 import math
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 import torch
@@ -17,7 +18,7 @@ from robustbo_torch.numerics import cholesky, tensor_like
 
 # Past this many settings a subset decides the hyperparameters, which a thousand runs already pin down.
 _MOST_SETTINGS = 1000
-_LENGTHSCALE_SD, _SIGNAL_SD, _NOISE_SD = 1.0, 1.5, 5.0
+_SHARED_SD, _OWN_SD, _SIGNAL_SD, _NOISE_SD = 0.7, 0.7, 1.5, 5.0
 _TYPICAL_NOISE = 1e-3
 
 
@@ -46,10 +47,22 @@ class Hyperparameters:
     constant: Tensor
 
 
-def _prior(dim: int, like: Tensor) -> tuple[Tensor, Tensor]:
-    """Means and standard deviations of the normal priors. Distances grow as √d, so lengthscales do too."""
+@lru_cache(maxsize=32)
+def _prior_arrays(dim: int) -> tuple[np.ndarray, np.ndarray]:
     mean = [math.log(0.25 * math.sqrt(dim))] * dim + [0.0, math.log(_TYPICAL_NOISE)]
-    return tensor_like(mean, like), tensor_like([_LENGTHSCALE_SD] * dim + [_SIGNAL_SD, _NOISE_SD], like)
+    covariance = np.diag(np.square([_OWN_SD] * dim + [_SIGNAL_SD, _NOISE_SD]))
+    covariance[:dim, :dim] += _SHARED_SD**2
+    return np.array(mean), np.linalg.inv(covariance)
+
+
+def _prior(dim: int, like: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean and precision of the normal prior.
+
+    Distances grow as √d, so lengthscales do too. They move together more freely than apart, because a few
+    runs are easily explained by ignoring an input, and a study then never learns better.
+    """
+    mean, precision = _prior_arrays(dim)
+    return tensor_like(mean, like), tensor_like(precision, like)
 
 
 def negative_log_evidence(
@@ -80,13 +93,16 @@ def negative_log_evidence(
     constant = solved[..., 0].sum(-1) / (solved[..., 1].sum(-1) + 1)
     alpha = solved[..., 0] - constant[:, None] * solved[..., 1]
 
-    mean, sd = _prior(Z.shape[-1], Z)
-    surprise = (parameters - mean) / sd
+    mean, precision = _prior(Z.shape[-1], Z)
+    pull = (parameters - mean) @ precision
     loss = factor.diagonal(dim1=-2, dim2=-1).log().sum(-1) + 0.5 * (
-        (alpha * y).sum(-1) + surprise.square().sum(-1) + data.degrees * parameters[:, -1] + within / noise
+        (alpha * y).sum(-1)
+        + (pull * (parameters - mean)).sum(-1)
+        + data.degrees * parameters[:, -1]
+        + within / noise
     )
     if not with_gradient:
-        return loss, surprise, constant
+        return loss, pull, constant
     weight = torch.cholesky_inverse(factor).mT.addcmul_(alpha[:, :, None], alpha[:, None, :], value=-1)
     diagonal = weight.diagonal(dim1=-2, dim2=-1)
     by_noise = noise * (diagonal * share).sum(-1) + data.degrees - within / noise
@@ -94,7 +110,7 @@ def negative_log_evidence(
     weight = weight.mul_(slope)
     by_lengthscale = signal[:, None] * (Z * (weight.sum(-1, keepdim=True) * Z - weight @ Z)).sum(-2)
     gradient = torch.cat([by_lengthscale, 0.5 * torch.stack([by_signal, by_noise], dim=-1)], dim=-1)
-    return loss, gradient + surprise / sd, constant
+    return loss, gradient + pull, constant
 
 
 def fit_hyperparameters(data: Observations, kernels: tuple[bool, ...] = (False, True)) -> Hyperparameters:
