@@ -38,7 +38,11 @@ def log_positive_part(gains: Tensor) -> Tensor:
     ceiling, and stands in for the tail that S draws cannot reach.
     """
     top = gains.topk(max(2, len(gains) // 16), dim=0).values
-    width = 0.25 * (top.mean(0) - top[-1]) + 1e-9 * top[0].abs() + torch.finfo(gains.dtype).tiny ** 0.25
+    width = (
+        1.4 * (top.mean(0) - top[-1]) / len(gains) ** 0.5
+        + 1e-9 * top[0].abs()
+        + torch.finfo(gains.dtype).tiny ** 0.25
+    )
     return log_fatplus(gains / width) + width.log()
 
 

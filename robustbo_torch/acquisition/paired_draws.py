@@ -28,7 +28,7 @@ class PairedDraws:
         self._whiten, self._normals, self.held = [], [], []
         for output, (belief, values) in enumerate(zip(criterion.beliefs, self._values, strict=True)):
             covariance = belief.covariance(values, values)
-            self._whiten.append(inverse_factor(covariance, belief.rounding(values)))
+            self._whiten.append(inverse_factor(covariance, belief.jitter(values)))
             self._normals.append(self._base(2 * output, points))
             factor = covariance @ self._whiten[-1]
             self.held.append(self._spread(values.mean, covariance, factor, self._normals[-1], held))
@@ -39,7 +39,7 @@ class PairedDraws:
             values = self._criterion.values(belief, points)
             covariance = belief.covariance(values, values)
             shared = matmul(belief.covariance(values, self._values[output]), self._whiten[output])
-            own = cholesky(covariance - shared @ shared.mT, 4 * belief.rounding(values))
+            own = cholesky(covariance - shared @ shared.mT, belief.jitter(values))
             normals = torch.cat([self._normals[output], self._base(2 * output + 1, points)])
             draws.append(self._spread(values.mean, covariance, torch.cat([shared, own], -1), normals, nodes))
         return draws

@@ -103,8 +103,7 @@ class Prober:
             return -criterion.goal.utility([b.mean(points) for b in beliefs], criterion.noise(points))
 
         def luck(points: Tensor) -> Tensor:
-            draws = np.random.default_rng(self.seed).random((len(X), *[1] * (X.dim() - 2), points.shape[-2]))
-            return tensor_like(draws, points).expand(points.shape[:-1])
+            return tensor_like(np.random.default_rng(self.seed).random(points.shape[:-1]), points)
 
         simple = {"most_uncertain": uncertainty, "worst_predicted": badness, "random": luck}
         if self.rule in simple:

@@ -228,7 +228,8 @@ class Criterion:
         size = self.stencil.size
         each = max(4, 4 * self.count // size)
         normals = normal_draws(size * each, len(self.beliefs), 1, self.scatter.std).view(size, each, -1)
-        return normals[np.random.default_rng(0).permutation(size)]
+        sign = self.goal.sign if isinstance(self.goal, Extremum) else 1
+        return sign * normals[np.random.default_rng(0).permutation(size)]
 
 
 def _average(values: Tensor, weights: Tensor) -> Tensor:

@@ -30,7 +30,7 @@ def outcome_draws(criterion: Criterion, nodes: Nodes, count: int) -> list[Tensor
     for index in criterion.goal.outputs:
         belief = criterion.beliefs[index]
         values = criterion.values(belief, nodes.points)
-        factor = cholesky(belief.covariance(values, values), belief.rounding(values))
+        factor = cholesky(belief.covariance(values, values), belief.jitter(values))
         draws[index] = values.mean + matmul(factor, normals[..., index].mT).movedim(-1, 0)
     return draws
 

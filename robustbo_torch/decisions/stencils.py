@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -24,15 +25,33 @@ class Nodes(NamedTuple):
     outside: Tensor | None  # ... x 1: the weight of landing beyond an edge that fails
 
 
+def _coarse_to_fine(offsets: Tensor) -> Tensor:
+    """An order of the `k x d` offsets that starts in the middle, and goes on each time to the farthest.
+
+    It stands in for pivoting: the first few columns of a Cholesky factor then carry most of the variance.
+    """
+    points = offsets.double().cpu().numpy()
+    points = points / np.maximum(abs(points).max(0), 1e-300)
+    order, distance = [int(np.square(points).sum(-1).round(4).argmin())], np.full(len(points), np.inf)
+    for _ in range(min(len(points), 24) - 1):
+        distance = np.minimum(distance, np.square(points - points[order[-1]]).sum(-1).round(4))
+        distance[order] = -1
+        order.append(int(distance.argmax()))
+    rest = np.delete(np.arange(len(points)), order)
+    return torch.as_tensor(np.concatenate([order, rest]), device=offsets.device)
+
+
 class Spread:
     """Nodes that stand for the scatter's distribution."""
 
     def __init__(self, scatter: Scatter, count: int, smooth: bool) -> None:
         self._cubature = Cubature(scatter, count, smooth)
         self.size = self._cubature.size
+        self._order = _coarse_to_fine(self._cubature.offsets)
 
     def __call__(self, X: Tensor) -> Nodes:
         points, weights = self._cubature(X)
+        points, weights = points[..., self._order, :], weights[..., self._order]
         if self._cubature.scatter.fail_value is None:
             return Nodes(points, weights, None)
         return Nodes(points, weights, (1 - weights.sum(-1, keepdim=True)).clamp_min(0))
@@ -52,7 +71,8 @@ class Cover:
 
     @cached_property
     def _pattern(self) -> Tensor:
-        return self.region.cover(self.count, deviations=self.count)
+        pattern = self.region.cover(self.count, deviations=self.count)
+        return pattern[_coarse_to_fine(pattern.flatten(-2))]
 
     @cached_property
     def _slope_rule(self) -> Tensor | None:

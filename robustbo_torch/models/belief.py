@@ -130,10 +130,15 @@ class Belief:
             limits.tiny**0.5
         )
 
-    def rounding(self, values: Values) -> Tensor:
-        """The jitter (`... x 1 x 1`) that covers rounding in the covariance of `values`."""
-        scale = (values.explained.detach().square().sum(-1) + self.variance(values).detach()).amax(-1)
-        return min(1e4 * torch.finfo(scale.dtype).eps, 1e-5) * scale[..., None, None]
+    def jitter(self, values: Values) -> Tensor:
+        """What to add (`... x 1 x 1`) to the diagonal of the covariance of `values` before factorising it.
+
+        Covering rounding is not enough: pivots that are mostly rounding would make draws jagged in the inputs.
+        """
+        variance = self.variance(values)
+        prior = (values.explained.square().sum(-1) + variance).mean(-1)
+        rounding = min(1e4 * torch.finfo(prior.dtype).eps, 1e-5) * prior
+        return (rounding + 1e-6 * variance.mean(-1))[..., None, None]
 
 
 def read_beliefs(

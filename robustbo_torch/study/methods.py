@@ -22,7 +22,6 @@ from robustbo_torch.acquisition.target import LogTargetExpectedImprovement, Targ
 from robustbo_torch.decisions.criterion import Criterion
 from robustbo_torch.decisions.goals import Extremum, Target
 from robustbo_torch.models.aleatoric import Variance
-from robustbo_torch.models.integrated import IntegratedGP
 from robustbo_torch.models.propagated_variance import PropagatedVariance
 from robustbo_torch.optim.domain import Domain, NoFeasibleSetting
 from robustbo_torch.optim.search import maximize
@@ -117,7 +116,6 @@ def _for_target(acquisition: type[AcquisitionFunction]) -> Callable[[Situation],
         variance: Variance | Callable[[Tensor], Tensor] | float = criterion.process_variance or 0.0
         if not criterion.scatter.is_zero:
             variance = PropagatedVariance(model, criterion.perturbation) + variance
-            model = IntegratedGP(model, criterion.perturbation)
         # The error to beat is the least that is expected anywhere in the present environment.
         best = maximize(criterion.estimate, now.domain, now.runs[-64:], seed=now.seed)[0][:1]
         return acquisition(model, criterion.goal.targets[0], variance, X_baseline=best, X_pending=now.pending)
@@ -136,13 +134,16 @@ METHODS: dict[str, Callable[[Situation], AcquisitionFunction]] = {
 }
 
 
-def automatic_method(criterion: Criterion) -> str:
-    """A closed form where one is exact, and the general method elsewhere."""
+def automatic_method(criterion: Criterion, has_environment: bool) -> str:
+    """The method that measured best: a closed form where one is exact, and the general method elsewhere."""
     if criterion.limits:
         return "sweet_spot"
     if isinstance(criterion.goal, Extremum) and criterion.averaged is not None:
-        return "knowledge_gradient"
+        return (
+            "expected_improvement" if has_environment and criterion.scatter.is_zero else "knowledge_gradient"
+        )
     is_one_target = isinstance(criterion.goal, Target) and len(criterion.goal.outputs) == 1
-    if is_one_target and criterion.scatter.is_zero and not criterion.risk.is_tail:
+    is_mean = criterion.risk.name == "expectation" and criterion.scatter.fail_value is None
+    if is_one_target and (is_mean or (criterion.risk.is_worst_case and criterion.scatter.is_zero)):
         return "target_expected_improvement"
     return "sweet_spot"

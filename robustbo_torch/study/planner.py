@@ -120,7 +120,9 @@ class Planner:
             seed,
         )
         method = encoding.spec.method
-        acquisition = METHODS[automatic_method(self.criterion) if method == "auto" else method](now)
+        acquisition = METHODS[
+            automatic_method(self.criterion, bool(encoding.measured)) if method == "auto" else method
+        ](now)
         is_new = self._novelty(pending)
         probe = None if self.criterion.scatter.is_zero else getattr(acquisition, "probe", None)
         X, values = maximize_acquisition(

@@ -54,7 +54,9 @@ def test_the_evidence_and_its_gradient_match_autograd_on_a_normal_density(kernel
     expected = (
         expected - 5 * np.log(2 * np.pi) + 0.5 * (constant[0] ** 2 + 4 * variance.log() + 0.3 / variance)
     )
-    expected = expected + 0.5 * ((parameters - prior_mean) / double([1, 1, 1.5, 5])).square().sum()
+    prior_covariance = torch.block_diag(0.49 * double([[2, 1], [1, 2]]), double([1.5, 5]).square().diag())
+    prior = torch.distributions.MultivariateNormal(prior_mean, prior_covariance)
+    expected = expected - prior.log_prob(parameters) + prior.log_prob(prior_mean)
     assert_close(loss[0], expected)
     assert_close((gradient[0], double([0])), torch.autograd.grad(expected, (parameters, constant)))
 

@@ -1,0 +1,209 @@
+"""Time and memory, as ratios against BoTorch in the same run: `python -m benchmarks.speed [PART]...`.
+
+Everything runs on one thread. Times are medians of CPU time over designs, and both sides share each design.
+"""
+
+import multiprocessing
+import resource
+import statistics
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import click
+import psutil
+import torch
+from botorch.acquisition import AcquisitionFunction, LogExpectedImprovement, qLogNoisyExpectedImprovement
+from botorch.acquisition.risk_measures import Expectation, WorstCase
+from botorch.fit import fit_gpytorch_mll
+from botorch.models import SingleTaskGP
+from botorch.models.transforms.input import InputPerturbation
+from botorch.optim import optimize_acqf
+from botorch.sampling import SobolQMCNormalSampler
+from botorch.test_functions import Hartmann
+from botorch.utils.sampling import draw_sobol_normal_samples, draw_sobol_samples, manual_seed
+from gpytorch.mlls import ExactMarginalLogLikelihood
+from torch import Tensor
+
+from benchmarks.runner import Job, run
+from benchmarks.store import hardware
+from robustbo_torch import Box, Gaussian, LogRobustKnowledgeGradient, LogSweetSpotExpectedImprovement, fit_gp
+
+WIDTH = 0.05
+
+
+@dataclass(frozen=True)
+class Setup:
+    """`runs` Sobol runs of Hartmann 6, or in other dimensions of a sum of waves."""
+
+    dim: int = 6
+    runs: int = 100
+    seed: int = 0
+    tiny: bool = False
+
+    @property
+    def bounds(self) -> Tensor:
+        return torch.arange(2.0, dtype=torch.float64)[:, None].repeat(1, self.dim)
+
+    def outcomes(self, X: Tensor) -> Tensor:
+        return Hartmann(6, negate=True)(X)[:, None] if self.dim == 6 else (5 * X).sin().sum(-1, keepdim=True)
+
+    def data(self) -> tuple[Tensor, Tensor]:
+        X = draw_sobol_samples(self.bounds, 8 if self.tiny else self.runs, 1, seed=self.seed).squeeze(1)
+        return X, self.outcomes(X)
+
+    def optimize(self, acquisition: AcquisitionFunction, **options: int) -> Tensor:
+        """Without BoTorch's second try after a warning, which would double the peer's time at every kink."""
+        restarts, samples, options = (1, 2, {"maxiter": 1}) if self.tiny else (10, 512, options)
+        with manual_seed(self.seed):
+            return optimize_acqf(
+                acquisition, self.bounds, 1, restarts, samples, options, retry_on_optimization_warning=False
+            )[0]
+
+
+def _timed(function: Callable[[], Any]) -> tuple[float, Any]:
+    start = time.process_time()
+    result = function()
+    return time.process_time() - start, result
+
+
+def _botorch_fit(X: Tensor, Y: Tensor, **options: Any) -> SingleTaskGP:
+    model = SingleTaskGP(X, Y, **options)
+    fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+    return model
+
+
+def _knowledge_gradient(setup: Setup, model: SingleTaskGP) -> Tensor:
+    return setup.optimize(LogRobustKnowledgeGradient(model, Gaussian(WIDTH), setup.bounds))
+
+
+def _sweet_spot(setup: Setup, model: SingleTaskGP) -> Tensor:
+    acquisition = LogSweetSpotExpectedImprovement(model, Box(WIDTH), setup.bounds)
+    return acquisition.probe(setup.optimize(acquisition))
+
+
+def _against_risk_measure(setup: Setup, worst_case: bool) -> tuple[float, float]:
+    X, Y = setup.data()
+    if worst_case:
+        offsets = draw_sobol_samples(WIDTH * (2 * setup.bounds - 1), 32, 1, seed=0).squeeze(1)
+    else:
+        offsets = WIDTH * draw_sobol_normal_samples(setup.dim, 32, dtype=X.dtype, seed=0)
+    ours, theirs = fit_gp(X, Y, setup.bounds), _botorch_fit(X, Y, input_transform=InputPerturbation(offsets))
+
+    def peer() -> Tensor:
+        sampler = SobolQMCNormalSampler(torch.Size([128]), seed=0)
+        risk = (WorstCase if worst_case else Expectation)(n_w=32)
+        acquisition = qLogNoisyExpectedImprovement(theirs, X, sampler, risk, prune_baseline=True)
+        return setup.optimize(acquisition, init_batch_limit=32)
+
+    return _timed(partial(_sweet_spot if worst_case else _knowledge_gradient, setup, ours))[0], _timed(peer)[
+        0
+    ]
+
+
+def _fit(setup: Setup) -> tuple[float, ...]:
+    """The two times, then the two errors on 1,000 other points."""
+    X, Y = setup.data()
+    times, models = zip(
+        _timed(lambda: fit_gp(X, Y, setup.bounds)), _timed(lambda: _botorch_fit(X, Y)), strict=True
+    )
+    held_out, truth = Setup(setup.dim, 1000, setup.seed + 1000, setup.tiny).data()
+    with torch.no_grad():
+        return *times, *(float((m.posterior(held_out).mean - truth).square().mean().sqrt()) for m in models)
+
+
+def _whole_step(setup: Setup) -> tuple[float, float]:
+    X, Y = setup.data()
+    ours = _timed(lambda: _knowledge_gradient(setup, fit_gp(X, Y, setup.bounds)))
+    return ours[0], _timed(lambda: setup.optimize(LogExpectedImprovement(_botorch_fit(X, Y), Y.max())))[0]
+
+
+def _compare(
+    title: str, measure: Callable[[Setup], tuple[float, ...]], designs: int, tiny: bool
+) -> Iterator[str]:
+    measure(Setup(tiny=True))
+    results = [measure(Setup(seed=seed, tiny=tiny)) for seed in range(1 if tiny else designs)]
+    ours, theirs, *errors = map(statistics.median, zip(*results, strict=True))
+    yield f"{title}: {ours:.3g} s against {theirs:.3g} s, {theirs / ours:.1f} times faster"
+    if errors:
+        yield f"held-out error: {errors[0]:.4f} against {errors[1]:.4f}"
+
+
+def _steps(
+    setup: Setup, method: Callable[[Setup, SingleTaskGP], Tensor], count: int
+) -> tuple[float, list[int], int]:
+    """The last whole step's seconds, the resident bytes after each step, and the peak of the process."""
+    torch.set_num_threads(1)
+    warm = Setup(setup.dim, tiny=True)
+    method(warm, fit_gp(*warm.data(), warm.bounds))
+    (X, _), resident = setup.data(), []
+    for _ in range(count):
+        seconds, x = _timed(lambda X=X: method(setup, fit_gp(X, setup.outcomes(X), setup.bounds)))
+        X = torch.cat([X, x])
+        resident.append(psutil.Process().memory_info().rss)
+    return seconds, resident, 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def _memory(tiny: bool) -> Iterator[str]:
+    sizes = [(2, 100), (20, 100), (2, 1000), (20, 1000)]
+    jobs = [(_knowledge_gradient, *size, 1) for size in sizes] + [(_knowledge_gradient, 6, 100, 50)]
+    jobs += [(_sweet_spot, *size, 1) for size in [(10, 200), *sizes]]
+    # A process for each, because the peak never comes down.
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
+        for method, dim, runs, count in jobs[: 1 if tiny else None]:
+            seconds, resident, peak = pool.submit(_steps, Setup(dim, runs, tiny=tiny), method, count).result()
+            growth = (
+                f", {resident[4] / 1e6:.0f} MB after step 5, {resident[-1] / 1e6:.0f} MB after step {count}"
+                if count > 5
+                else ""
+            )
+            yield f"{method.__name__[1:]}, {runs} runs, {dim} inputs: {seconds:.2f} s, peak {peak / 1e6:.0f} MB{growth}"
+
+
+def _batching(tiny: bool) -> Iterator[str]:
+    """A step of 32 repeats together. The other two are timed on fewer repeats, as each takes the same."""
+
+    def step(method: str, repeats: int) -> float:
+        seeds = tuple(range(1 if tiny else repeats))
+        return run(Job("expectation", "gaussian_mixture", method, seeds, tiny=tiny))[
+            "seconds_per_step"
+        ] / len(seeds)
+
+    together, alone, peer = step("knowledge_gradient", 32), step("knowledge_gradient", 1), step("botorch", 1)
+    yield (
+        f"32 repeats together: {together:.3g} s a step and repeat, {alone / together:.1f} times faster than one "
+        f"after another, and {peer / together:.0f} times faster than BoTorch's route"
+    )
+
+
+PARTS: dict[str, Callable[[bool], Iterator[str]]] = {
+    "expectation": partial(
+        _compare, "knowledge gradient", partial(_against_risk_measure, worst_case=False), 3
+    ),
+    "worst_case": partial(_compare, "sweet spot", partial(_against_risk_measure, worst_case=True), 3),
+    "fit": partial(_compare, "fit", _fit, 11),
+    "step": partial(_compare, "whole step", _whole_step, 11),
+    "memory": _memory,
+    "batching": _batching,
+}
+
+
+@click.command()
+@click.argument("parts", nargs=-1, type=click.Choice(list(PARTS)))
+@click.option("--tiny", is_flag=True, help="Only show that it runs.")
+def main(parts: tuple[str, ...], tiny: bool) -> None:
+    """Measure the parts named, or all. Run it on a quiet machine."""
+    torch.set_num_threads(1)
+    click.echo(hardware("cpu"))
+    with warnings.catch_warnings(action="ignore"):
+        for part in parts or PARTS:
+            for line in PARTS[part](tiny):
+                click.echo(line)
+
+
+if __name__ == "__main__":
+    main(prog_name="python -m benchmarks.speed")
