@@ -31,18 +31,16 @@ class ExpectedGain(ChunkedAcquisition):
         """`k x batch x q x d` to `k x batch`."""
 
 
-def log_positive_part(gains: Tensor) -> Tensor:
+def log_positive_part(gains: Tensor, scale: Tensor | None = None) -> Tensor:
     """log max(g, 0) for draws `S x ...`, smoothed so that it keeps a slope where no draw gains.
 
-    The smoothing follows the spacing of the best draws. So it has no units, is slight where the gain has a
-    ceiling, and stands in for the tail that S draws cannot reach.
+    The smoothing is a share of the draws' spread, so it has no units, and stands in for the tail that S draws
+    cannot reach. Where the gain has a ceiling, the spread says little of it, and `scale` caps that.
     """
-    top = gains.topk(max(2, len(gains) // 16), dim=0).values
-    width = (
-        1.4 * (top.mean(0) - top[-1]) / len(gains) ** 0.5
-        + 1e-9 * top[0].abs()
-        + torch.finfo(gains.dtype).tiny ** 0.25
-    )
+    spread = (gains.var(0) + (1e-9 * gains[0]).square() + torch.finfo(gains.dtype).tiny ** 0.5).sqrt()
+    if scale is not None:
+        spread = spread * scale / (spread + scale)
+    width = spread * min(0.2, 0.8 / len(gains) ** 0.5)
     return log_fatplus(gains / width) + width.log()
 
 

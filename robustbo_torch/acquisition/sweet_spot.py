@@ -15,7 +15,7 @@ from robustbo_torch.acquisition.paired_draws import PairedDraws, joined
 from robustbo_torch.acquisition.probes import PROBES, Prober, Sensitivity
 from robustbo_torch.decisions.best import find_incumbent
 from robustbo_torch.decisions.criterion import Criterion
-from robustbo_torch.decisions.goals import root
+from robustbo_torch.decisions.goals import Extremum, root
 from robustbo_torch.decisions.recommendation import domain_of, extremum_criterion
 from robustbo_torch.decisions.stencils import Nodes
 from robustbo_torch.models.reading import baseline_inputs, training_inputs
@@ -58,7 +58,6 @@ class RiskImprovement(ExpectedGain):
         self._domain, self._rule, self._num_samples, self._seed = domain, probe, num_samples, seed + count
         best = find_incumbent(criterion, domain, runs, holds_a_run, self._seed)
         self.incumbent, self._has_incumbent = best.X[0], best.meets_limits
-        # Averaging over the draws rounds a worst case's creases, at a fraction of the cost.
         self._criterion = replace(best.criterion, rounding=0.0)
         # The weight fades as runs fill the space.
         self._optimism = optimistic * min(max((4 * self._dim / max(count, 1)) ** 2, 0.02), 0.5)
@@ -69,6 +68,12 @@ class RiskImprovement(ExpectedGain):
         held = self._nodes(X if self.X_pending is None else join_rows(X, self.X_pending))
         lockstep = _LOCKSTEP_DRAWS if self._optimism else 0
         self._draws = PairedDraws(self._criterion, held, self._num_samples, lockstep, self._seed)
+        criterion = replace(self._criterion, temperature=None)
+        risks = criterion.score(self._draws.held, criterion.noise(held.points), held)[:, 0]
+        doubt = root(risks.var(0) + (1e-6 * risks[0]).square())
+        # Each draw's worst case has creases, which a search crawls along unless they are slightly rounded.
+        self._criterion = replace(criterion, temperature=doubt.unsqueeze(-1) / self._num_samples**0.5)
+        self._scale = None if isinstance(criterion.goal, Extremum) else doubt
         self._to_beat = self._risks(self._draws.held, held).amax(1)[:, None, None]
 
     def _nodes(self, X: Tensor) -> Nodes:
@@ -85,7 +90,9 @@ class RiskImprovement(ExpectedGain):
         nodes, count = self._nodes(X), self._num_samples
         draws = self._draws(nodes)
         leads = self._risks(draws, nodes) - self._to_beat
-        gains = torch.cat([log_positive_part(part) for part in (leads[:count], leads[count:]) if len(part)])
+        gains = torch.cat(
+            [log_positive_part(part, self._scale) for part in (leads[:count], leads[count:]) if len(part)]
+        )
         if self._criterion.limits:
             slacks = self._slacks(draws, nodes)
             holds = log_fatmoid(slacks / root(slacks.var(0) + 1e-12), tau=0.05).sum(-1)

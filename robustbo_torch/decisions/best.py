@@ -79,7 +79,7 @@ def find_incumbent(
     if criterion.risk.is_worst_case and not criterion.scatter.is_zero:
         for rounding, rivals in ((0.006, 2), (0.002, 1)):
             criterion = replace(criterion.sharpened(held(best.X[:rivals]), keep=4), rounding=rounding)
-            best = _polish(criterion, objective, domain, best.X[:rivals])
+            best = _polish(criterion, objective, domain, best.X[:rivals], iterations=12)
     return best._replace(X=held(best.X))
 
 
@@ -128,10 +128,12 @@ def _explore(
     )
 
 
-def _polish(criterion: Criterion, objective: Objective, domain: Domain, X: Tensor) -> Best:
+def _polish(
+    criterion: Criterion, objective: Objective, domain: Domain, X: Tensor, iterations: int = 30
+) -> Best:
     if domain.pool is not None and not domain.batch_shape:
         domain = replace(domain, pool=X)
-    return _search(criterion, objective, domain, X, _Effort(len(X), 0, 30, 1e-5), seed=0)
+    return _search(criterion, objective, domain, X, _Effort(len(X), 0, iterations, 1e-5), seed=0)
 
 
 def _search(

@@ -27,11 +27,16 @@ Variance = Callable[[Tensor], Tensor]
 class Criterion:
     """Scores settings `... x d`, whose leading dimensions end with the model's batch. Larger is better.
 
-    `beliefs` has one entry for each output. `averaged` is the belief about the goal's average, where the
-    criterion is that average and so is Gaussian. `process_variance` maps `... x d` to `... x m`.
-    `fineness` multiplies the number of nodes. `for_search` smooths steps and plateaus, and `rounding` the
-    creases of a worst case.
-    Beyond the bounds `visible`, the model is taken to be as wrong as it is at the nearest point inside.
+    Attributes:
+        beliefs: One for each output.
+        averaged: The belief about the goal's average, where the criterion is that average and so is Gaussian.
+        process_variance: Maps `... x d` to `... x m`.
+        fineness: Multiplies the number of nodes.
+        for_search: Whether steps and plateaus are smoothed.
+        rounding: How far a worst case's creases are rounded, as a share of the spread over the region.
+        temperature: The same for the goal alone, in its own units: `batch x 1`.
+        found: The coordinates of worst points, which join the nodes.
+        visible: Bounds beyond which the model is taken to be as wrong as at the nearest point inside.
     """
 
     beliefs: Sequence[Belief]
@@ -45,6 +50,7 @@ class Criterion:
     fineness: int = 1
     for_search: bool = True
     rounding: float = 0.02
+    temperature: Tensor | None = None
     found: Tensor | None = None
     visible: Tensor | None = None
 
@@ -181,6 +187,8 @@ class Criterion:
             utility = self.goal.guided(f, variance, [s * (not self.risk.is_worst_case) for s in spread])
         else:
             utility = self.goal.utility(f, variance)
+        if self.risk.is_worst_case and self.temperature is not None:
+            utility = (utility * (-1 / self.temperature)).logsumexp(-1, keepdim=True) * -self.temperature
         failed = self.goal.failed(self.scatter.fail_value or 0.0)
         return self._reduce(self.risk, utility, weights, nodes.outside, failed)
 

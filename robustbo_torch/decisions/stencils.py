@@ -107,7 +107,7 @@ class Cover:
             return self
         found = [] if self.found is None else [self.found]
         for function in functions:
-            minima = worst_coordinates(function, self.region, X, starts=max(8, keep))
+            minima = worst_coordinates(function, self.region, X, starts=8, iterations=3 * keep)
             flat = minima.flatten(-2)
             is_repeat = ((flat.unsqueeze(-2) - flat.unsqueeze(-3)).abs().amax(-1) < 0.02).tril(-1).any(-1)
             order = is_repeat.long().argsort(dim=-1, stable=True)[..., :keep]

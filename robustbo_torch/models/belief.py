@@ -138,7 +138,7 @@ class Belief:
         variance = self.variance(values)
         prior = (values.explained.square().sum(-1) + variance).mean(-1)
         rounding = min(1e4 * torch.finfo(prior.dtype).eps, 1e-5) * prior
-        return (rounding + 1e-6 * variance.mean(-1))[..., None, None]
+        return (rounding + 1e-7 * variance.mean(-1))[..., None, None]
 
 
 def read_beliefs(

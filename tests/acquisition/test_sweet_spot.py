@@ -69,11 +69,12 @@ def test_a_batch_and_pending_regions_share_the_draws():
         MODEL, torch.cat([acquisition.incumbent[None], X]), offsets, "worst_case"
     ).T
     assert acquisition(X).item() == pytest.approx((np.maximum(first, second) - held).clip(0).mean(), rel=0.06)
+    worth = acquisition(X[:1])
     acquisition.set_X_pending(X[:1])
     assert acquisition(X[1:]).item() == pytest.approx(
         (second - np.maximum(first, held)).clip(0).mean(), rel=0.08
     )
-    assert acquisition(X[:1]) < 1e-5
+    assert acquisition(X[:1]) < 0.01 * worth
 
 
 def test_the_incumbent_is_the_best_region_that_holds_a_run():
@@ -109,7 +110,7 @@ def test_a_botorch_risk_measure_stands_for_the_named_risk():
 def test_gradients_match_finite_differences(risk):
     acquisition = LogSweetSpotExpectedImprovement(PLANE, Box([0.1, 0.05]), UNIT, risk, optimistic=True)
     X = 0.2 + 0.6 * uniform(3, 1, 2, seed=4)
-    expected = problems.finite_differences(acquisition, X, 1e-5)
+    expected = problems.finite_differences(acquisition, X, 1e-7)
     assert_close(problems.gradient(acquisition, X), expected, rtol=0.01, atol=0.01)
 
 
