@@ -187,6 +187,11 @@ class Scatter:
             logged[column] = self.varies[column]
         self.logged = logged if logged.any() else None
 
+    @property
+    def reach(self) -> Tensor:
+        """How far the continuous parts usually take each input, which for a Gaussian is two sd: `d`."""
+        return sum(self.boxes + self.balls, 2 * self.std)
+
     def to_natural(self, X: Tensor) -> Tensor:
         """Model inputs in the units of the widths."""
         return X if self.logged is None else X.where(self.logged, 0).exp().where(self.logged, X)

@@ -74,7 +74,7 @@ class RiskImprovement(ExpectedGain):
         # Each draw's worst case has creases, which a search crawls along unless they are slightly rounded.
         self._criterion = replace(criterion, temperature=doubt.unsqueeze(-1) / self._num_samples**0.5)
         self._scale = None if isinstance(criterion.goal, Extremum) else doubt
-        self._to_beat = self._risks(self._draws.held, held).amax(1)[:, None, None]
+        self._held = self._risks(self._draws.held, held).movedim(1, 0)[:, :, None, None]
 
     def _nodes(self, X: Tensor) -> Nodes:
         """For `... x q x d`, with q as the first dimension."""
@@ -89,9 +89,14 @@ class RiskImprovement(ExpectedGain):
     def _log_gain(self, X: Tensor) -> Tensor:
         nodes, count = self._nodes(X), self._num_samples
         draws = self._draws(nodes)
-        leads = self._risks(draws, nodes) - self._to_beat
+        leads, scale = self._risks(draws, nodes) - self._held, self._scale
+        if self.X_pending is not None:
+            # A region that is pending already gains exactly nothing, and smoothing must not add to that.
+            nearest = 4 * root(leads.var(1).amin(0))
+            scale = nearest if scale is None else scale.minimum(nearest)
+        leads = leads.amin(0)
         gains = torch.cat(
-            [log_positive_part(part, self._scale) for part in (leads[:count], leads[count:]) if len(part)]
+            [log_positive_part(part, scale) for part in (leads[:count], leads[count:]) if len(part)]
         )
         if self._criterion.limits:
             slacks = self._slacks(draws, nodes)

@@ -26,8 +26,8 @@ def about_the_runs(
     settings = len(done.unique(dim=0))
     if settings < starting_runs(encoding):
         yield (
-            f"Only {settings} distinct settings have finished, so this is little more than a guess. "
-            f"Make at least {starting_runs(encoding)}."
+            f"Too few distinct settings have finished ({settings}), so this is little more than a guess. "
+            f"Run at least {starting_runs(encoding)}."
         )
         return
     for name, model in surrogate.outcomes.items():
@@ -59,17 +59,22 @@ def unseen(spec: Spec, runs: DataFrame, environment: Mapping[str, float | str]) 
 
 
 def about_the_setting(encoding: Encoding, criterion: Criterion, done: Tensor, x: Tensor) -> Iterator[str]:
+    """The inputs in which the setting `x`, or its scatter, lies where there are no runs."""
+
+    def names(where: Tensor) -> str:
+        return ", ".join(name for name in encoding.spec.inputs if where[encoding.columns[name]].any())
+
+    low, high = done.aminmax(dim=0)
+    slack = 0.15 * (encoding.bounds[1] - encoding.bounds[0])
+    if untried := names((x < low - slack) | (x > high + slack)):
+        yield f"No run comes near the recommended {untried}, so the model extrapolates. Make a run there."
     scatter = criterion.scatter
-    if scatter.has_edge:
-        return
-    reach = sum(scatter.boxes + scatter.balls, 2 * scatter.std)
     low, high = scatter.to_natural(torch.cat([encoding.bounds, done])).aminmax(dim=0)
     center = scatter.to_natural(x)
-    beyond = (center - 0.99 * reach < low) | (center + 0.99 * reach > high)
-    names = [name for name in encoding.spec.inputs if beyond[encoding.columns[name]].any()]
-    if names:
+    beyond = names((center - 0.99 * scatter.reach < low) | (center + 0.99 * scatter.reach > high))
+    if beyond and not scatter.has_edge:
         yield (
-            f"The scatter of {', '.join(names)} reaches past the range, where there are no runs and the model "
+            f"The scatter of {beyond} reaches past the range, where there are no runs and the model "
             "extrapolates. Widen the range, or say with edge what happens there."
         )
 

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,8 +14,15 @@ from robustbo_torch.models.kernels import squared_distance
 from robustbo_torch.numerics import sobol, tensor_like
 from robustbo_torch.optim.domain import Domain
 from robustbo_torch.perturbations import Scatter
+from robustbo_torch.study.validation import cross_validate
 
 _MOST_RUNS = 1000
+
+
+class _Pattern(NamedTuple):
+    belief: Belief  # of the labels ±1
+    enough: Tensor  # the mean that counts as success: a lower one where runs fail at random
+    ratio: float
 
 
 class Failures:
@@ -44,23 +52,24 @@ class Failures:
         return root(squared_distance((X - low) / span, (others - low) / span).amin(-1))
 
     @cached_property
-    def _success(self) -> tuple[Belief, Tensor]:
-        """The GP of the labels, and the value that counts as success: a lower one where runs fail at random."""
+    def _pattern(self) -> _Pattern:
         worked, failed = (X[:: len(X) // _MOST_RUNS + 1] for X in (self.worked, self.failed))
         labels = torch.cat([worked.new_ones(len(worked), 1), -failed.new_ones(len(failed), 1)])
         model = fit_gp(torch.cat([worked, failed]), labels, self._bounds, kernel="matern")
         belief = read_beliefs(model, worked, verified=True)[0]
-        return belief, (belief.mean(worked).quantile(0.2) - 0.1).clamp_max(0.5)
+        enough = (belief.mean(worked).quantile(0.2) - 0.1).clamp_max(0.6)
+        # Failures that can be predicted mark a region to keep well clear of. Others may be accidents.
+        return _Pattern(belief, enough, 1.5 + 5 * max(cross_validate(model).explained, 0))
 
-    def safety(self, X: Tensor, ratio: float = 2.0) -> Tensor:
+    def safety(self, X: Tensor, ratio: float | None = None) -> Tensor:
         """`... x d` to `... x 2`: at least zero where a failure is `ratio` times as far away as a success."""
-        belief, enough = self._success
-        nearer = self._distance(X, self.failed) - ratio * self._distance(X, self.worked)
+        belief, enough, usual = self._pattern
+        nearer = self._distance(X, self.failed) - (ratio or usual) * self._distance(X, self.worked)
         return torch.stack([nearer, belief.mean(X.unsqueeze(-2)).squeeze(-1) - enough], dim=-1)
 
     def safety_in_use(self, X: Tensor, scatter: Scatter, ratio: float) -> Tensor:
-        """`safety`, with no failure within reach of the scatter, which for a Gaussian is two sd."""
-        reach = sum(scatter.boxes + scatter.balls, 2 * scatter.std)
+        """`safety`, with no failure within reach of the scatter."""
+        reach = scatter.reach
         center = scatter.to_natural(X).unsqueeze(-2)
         ends = scatter.to_model(center + torch.cat([reach.diag(), -reach.diag()]), center)
         clear = self._distance(ends, self.failed) - self._distance(ends, self.worked)

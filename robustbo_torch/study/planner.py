@@ -1,5 +1,6 @@
 """Which run to make next."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -23,11 +24,16 @@ _RUNS_OF_A_REPEAT = 3
 
 
 def starting_runs(encoding: Encoding) -> int:
-    """How many runs fill the space before a model chooses."""
-    inputs = sum(
-        len(v.labels) - 1 if v.labels else v.bounds[0] < v.bounds[1] for v in encoding.spec.inputs.values()
-    )
-    return max(5, min(2 * inputs + 2, inputs + 20))
+    """How many distinct settings fill the space before a model chooses."""
+    spec, inputs, settings = encoding.spec, 0, math.inf if encoding.measured else 1.0
+    for name, variable in spec.inputs.items():
+        levels = encoding.domain.levels.get(encoding.columns[name][0], variable.labels)
+        count = len(levels) if levels is not None else math.inf if len(set(variable.bounds)) > 1 else 1
+        inputs += count - 1 if variable.labels else count > 1
+        settings *= count
+    if encoding.domain.pool is not None and not encoding.measured:
+        settings = len(encoding.domain.pool)
+    return int(min(max(5, 2 * inputs + 2), inputs + 20, settings))
 
 
 def distance_to_nearest(domain: Domain, X: Tensor, others: Tensor, norm: float = 2.0) -> Tensor:

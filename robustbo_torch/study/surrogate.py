@@ -1,7 +1,6 @@
 """What the finished runs say about each outcome."""
 
 import math
-from dataclasses import dataclass
 from functools import cached_property
 
 import torch
@@ -13,41 +12,15 @@ from robustbo_torch.models.belief import Belief, read_beliefs
 from robustbo_torch.models.fitting import fit_gp
 from robustbo_torch.models.pooling import pool_repeats
 from robustbo_torch.models.propagated_variance import PropagatedVariance
-from robustbo_torch.models.reading import read_exact
 from robustbo_torch.models.replicate_variance import ReplicateVariance
-from robustbo_torch.numerics import inverse_factor
 from robustbo_torch.study.encoding import Encoding
 from robustbo_torch.study.errors import StudyError
+from robustbo_torch.study.validation import CrossValidation, cross_validate
 
 # Past this an exact GP takes minutes a step, and GPyTorch would switch to approximate solves.
 MAX_SETTINGS = 4000
 # With fewer degrees of freedom among repeats, a constant noise is all that they can support.
 _DEGREES_FOR_A_TREND = 4
-
-
-@dataclass(frozen=True)
-class CrossValidation:
-    """Each distinct setting's mean outcome, and its prediction from all the other settings. Each is `s`."""
-
-    observed: Tensor
-    predicted: Tensor
-    sd: Tensor
-
-    @property
-    def error(self) -> float:
-        """The root of the mean squared error."""
-        return float((self.observed - self.predicted).square().mean().sqrt())
-
-    @property
-    def explained(self) -> float:
-        """R²: the share of the variance between settings that is predicted."""
-        variance = float(self.observed.var(correction=0))
-        return 1 - self.error**2 / variance if variance > 0 else 1.0
-
-    @property
-    def coverage(self) -> float:
-        """The share of settings inside their 90% intervals."""
-        return float(((self.observed - self.predicted).abs() <= 1.6449 * self.sd).double().mean())
 
 
 class OutcomeModel:
@@ -102,12 +75,7 @@ class OutcomeModel:
 
     @cached_property
     def cross_validation(self) -> CrossValidation:
-        """Leaves out each setting in turn, with all its repeats, in closed form. Hyperparameters stay as fitted."""
-        (output,) = read_exact(self.gp) or ()
-        whiten = inverse_factor(output.prior.covariance(output.X, output.X) + output.noise.diag(), 0.0)
-        precision = whiten.square().sum(-1)
-        residual = whiten @ ((output.y - output.prior.mean(output.X)) @ whiten) / precision
-        return CrossValidation(output.y, output.y - residual, precision.rsqrt())
+        return cross_validate(self.gp)
 
 
 class Surrogate:
