@@ -156,12 +156,9 @@ def _memory(tiny: bool) -> Iterator[str]:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
         for method, dim, runs, count in jobs[: 1 if tiny else None]:
             seconds, resident, peak = pool.submit(_steps, Setup(dim, runs, tiny=tiny), method, count).result()
-            growth = (
-                f", {resident[4] / 1e6:.0f} MB after step 5, {resident[-1] / 1e6:.0f} MB after step {count}"
-                if count > 5
-                else ""
-            )
-            yield f"{method.__name__[1:]}, {runs} runs, {dim} inputs: {seconds:.2f} s, peak {peak / 1e6:.0f} MB{growth}"
+            yield f"{method.__name__[1:]}, {runs} runs, {dim} inputs: {seconds:.2f} s, {peak / 1e6:.0f} MB"
+            if count > 5:
+                yield f"  {resident[4] / 1e6:.0f} MB after 5 steps, {resident[-1] / 1e6:.0f} MB after {count}"
 
 
 def _batching(tiny: bool) -> Iterator[str]:
@@ -175,8 +172,8 @@ def _batching(tiny: bool) -> Iterator[str]:
 
     together, alone, peer = step("knowledge_gradient", 32), step("knowledge_gradient", 1), step("botorch", 1)
     yield (
-        f"32 repeats together: {together:.3g} s a step and repeat, {alone / together:.1f} times faster than one "
-        f"after another, and {peer / together:.0f} times faster than BoTorch's route"
+        f"32 repeats together: {together:.3g} s a step and repeat, {alone / together:.1f} times faster "
+        f"than one after another, and {peer / together:.0f} times faster than BoTorch's route"
     )
 
 

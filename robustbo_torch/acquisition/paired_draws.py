@@ -14,9 +14,9 @@ from robustbo_torch.numerics import cholesky, inverse_factor, matmul, sobol, ten
 
 
 class PairedDraws:
-    """Factorises the block of the `held` nodes (`p x batch x k x d`) once, and conditions each candidate on it.
+    """Factorises the `held` nodes (`p x batch x k x d`) once, and conditions each candidate on them.
 
-    Draws are lists with one `S x q x ... x k` tensor for each output. The first `count` are from the posterior.
+    Draws are lists with one `S x q x ... x k` tensor for each output. The first `count` are the posterior's.
     In the `lockstep` after them, every point is off its mean by the same number of standard deviations.
     """
 

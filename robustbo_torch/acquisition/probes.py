@@ -23,7 +23,7 @@ Merit = Callable[[Tensor], Tensor]
 
 
 class Sensitivity(NamedTuple):
-    """For each output, the slopes (`... x S x k`) of what matters in its values at `points` (`... x k x d`)."""
+    """For each output, the slopes (`... x S x k`) of a gain in its values at `points` (`... x k x d`)."""
 
     points: Tensor
     slopes: list[Tensor]

@@ -30,7 +30,7 @@ _LOCKSTEP_DRAWS = 16
 class RiskImprovement(ExpectedGain):
     """E max(R(x) - R(incumbent), 0) for any criterion R, with both in the same draw of the outcomes.
 
-    A draw in which x breaks a limit gains nothing. While no setting meets the limits, meeting them is the gain.
+    A draw in which x breaks a limit gains nothing. While no setting meets the limits, that is the gain.
     """
 
     _log = True
@@ -151,8 +151,8 @@ class SweetSpotExpectedImprovement(RiskImprovement):
         probe: "most_uncertain" (the default), "center", "worst_predicted" or "random"; "most_informative",
             the point that tells most about the gain (the default under Gaussian scatter); or "most_decisive",
             which also looks for that point in the incumbent's region.
-        optimistic: Adds a little of the gain under draws that err the same way everywhere. An unexplored region
-            has so many chances to be bad that its worst case is otherwise seldom tried.
+        optimistic: Adds a little of the gain under draws that err the same way everywhere. An unexplored
+            region has so many chances to be bad that its worst case is otherwise seldom tried.
         context: `{column: value}`, the present values of measured columns.
         X_pending: `p x d`, regions already chosen, which a candidate has to beat too.
         X_baseline: `n x d`, the runs, by default the model's training inputs.

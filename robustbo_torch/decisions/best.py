@@ -62,7 +62,7 @@ def find_incumbent(
 ) -> Best:
     """The best setting by the estimate, on few enough nodes for an acquisition function to share them.
 
-    On any other nodes, a neighbour would beat the incumbent for certain, by an error of discretisation.
+    On any other nodes, a neighbour would surely beat the incumbent, by an error of discretisation.
     With `holds_a_run`, only settings whose region holds one of the `runs` count, if the domain is a plain box.
     """
     holds_a_run &= not (domain.is_constrained or domain.levels or domain.one_hot) and domain.pool is None
@@ -84,7 +84,7 @@ def find_incumbent(
 
 
 def promising_runs(criterion: Criterion, domain: Domain, runs: Tensor, count: int) -> Tensor:
-    """The best of the `runs` (`batch x n x d`) with nothing varying, moved into the domain: `j x batch x d`."""
+    """The nominally best of the `runs` (`batch x n x d`), moved into the domain: `j x batch x d`."""
     with torch.no_grad():
         f = [belief.mean(runs) for belief in criterion.beliefs]
         utility = criterion.goal.utility(f, criterion.noise(runs))

@@ -113,7 +113,7 @@ class Criterion:
         return self.stencil.size * self.beliefs[0].cost
 
     def sharpened(self, X: Tensor, keep: int) -> Criterion:
-        """For a worst case: with the worst points around the settings `X` (`c x batch x d`) as further nodes."""
+        """For a worst case: with the worst points around `X` (`c x batch x d`) as further nodes."""
         if not isinstance(self.stencil, Cover):
             return self
         functions = [

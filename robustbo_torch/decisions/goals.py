@@ -63,7 +63,7 @@ class Extremum(Goal):
 
 @dataclass(frozen=True)
 class Target(Goal):
-    """Minus Σ w E(y - t)². A risk other than the expectation is of its root, which `rooted` then takes first."""
+    """Minus Σ w E(y - t)². Any risk but the expectation is of its root, which `rooted` takes first."""
 
     outputs: tuple[int, ...]
     targets: tuple[float, ...]

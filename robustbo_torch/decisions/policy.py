@@ -33,7 +33,7 @@ def in_environments(domain: Domain, columns: Sequence[int], E: Tensor) -> Domain
 
 
 def is_unseen(E: Tensor, seen: Tensor) -> Tensor:
-    """Which values of `E` (`... x k x e`) lie outside the range of `seen` (`... x n x e`), beyond rounding."""
+    """Which values of `E` (`... x k x e`) lie outside the range of `seen` (`... x n x e`)."""
     low, high = seen.amin(-2, keepdim=True), seen.amax(-2, keepdim=True)
     rounding = 1e-6 * (high - low)
     return (low - rounding > E) | (high + rounding < E)

@@ -22,7 +22,7 @@ from robustbo_torch.risk import Risk
 
 @dataclass(frozen=True)
 class Recommendation:
-    """`x` is `batch x d`. `value` and the ends of its 90% credible interval are `batch`, in the outcome's sign."""
+    """`x` is `batch x d`. `value` and its 90% credible interval are `batch`, in the outcome's sign."""
 
     x: Tensor
     value: Tensor
@@ -63,7 +63,7 @@ def recommend(
     """The setting whose risk of f(x + δ) is believed best, with the posterior mean and interval of that risk.
 
     `risk` is "expectation", "worst_case", "var" or "cvar" at `level`, or a BoTorch risk measure. `context`
-    fixes measured columns. Each of `inequalities` maps `... x d` to `... x c`, and holds where it is at least 0.
+    fixes measured columns. Each of `inequalities` maps `... x d` to `... x c`, and must be at least zero.
     """
     domain = domain_of(model, bounds, inequalities).within(context)
     criterion = extremum_criterion(model, domain.low, perturbation, maximize, Risk(risk, level))

@@ -76,7 +76,7 @@ class Cover:
 
     @cached_property
     def _slope_rule(self) -> Tensor | None:
-        """`k x pd`: takes values on the pattern to their least-squares slope. Up to 2-D the pattern is dense."""
+        """`k x pd`: from values on the pattern to their slope. In two dimensions the pattern suffices."""
         if self.region.movable.sum() <= 2 or self.region.scatter.deviations is not None:
             return None
         flat = self._pattern.flatten(-2)

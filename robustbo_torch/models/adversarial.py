@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
@@ -12,7 +11,6 @@ from botorch.models import SingleTaskGP
 from botorch.models.model import Model
 from botorch.models.transforms import Normalize
 from botorch.posteriors import GPyTorchPosterior
-from botorch.sampling import MCSampler
 from gpytorch.distributions import MultivariateNormal
 from linear_operator.operators import DenseLinearOperator
 from torch import Tensor
@@ -21,13 +19,14 @@ from robustbo_torch.models.belief import Belief, read_belief
 from robustbo_torch.models.fitting import fit_gp
 from robustbo_torch.models.pooling import pool_repeats
 from robustbo_torch.models.reading import baseline_inputs, input_bounds, problem_shape
+from robustbo_torch.models.wrapper import WrapperModel
 from robustbo_torch.numerics import check_finite, in_chunks
 from robustbo_torch.optim.worst_point import worst_point
 from robustbo_torch.perturbations import Perturbation, Scatter
 from robustbo_torch.region import Region
 
 
-class AdversarialSurrogate(Model):
+class AdversarialSurrogate(WrapperModel):
     """A second GP, through the worst posterior mean of `model` in the region around each run.
 
     `responses` (`batch x n x 1`) are those worst means, in the outcome's own sign, as is the posterior.
@@ -75,14 +74,6 @@ class AdversarialSurrogate(Model):
         self.best_value = responses.take_along_dim(best, -1).squeeze(-1)
         self.best_point = X.expand(*responses.shape, -1).take_along_dim(best.unsqueeze(-1), -2).squeeze(-2)
 
-    @property
-    def num_outputs(self) -> int:
-        return 1
-
-    @property
-    def batch_shape(self) -> torch.Size:
-        return self.base_model.batch_shape
-
     def posterior(
         self,
         X: Tensor,
@@ -128,19 +119,8 @@ class AdversarialSurrogate(Model):
                 is_failed, worst = is_failed | failed, worst.masked_fill(failed, value)
         return is_failed, worst
 
-    def fantasize(
-        self, X: Tensor, sampler: MCSampler, observation_noise: Tensor | None = None, **kwargs: Any
-    ) -> AdversarialSurrogate:
-        """After imagined responses at `X`. `responses` and the best of them stay those of the real runs."""
-        return self._over(
-            self.base_model.fantasize(X, sampler, observation_noise=observation_noise, **kwargs)
-        )
-
-    def condition_on_observations(self, X: Tensor, Y: Tensor, **kwargs: Any) -> AdversarialSurrogate:
-        """After the worst cases `Y` at `X`. For new runs of f, refit the model and build a new surrogate."""
-        return self._over(self.base_model.condition_on_observations(X, Y, **kwargs))
-
     def _over(self, gp: Model) -> AdversarialSurrogate:
+        """`responses` and the best of them stay those of the real runs."""
         changed = copy.copy(self)
         # A shallow copy would share its table of submodules with the original.
         changed._modules = {"base_model": gp}

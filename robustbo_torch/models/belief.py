@@ -133,7 +133,7 @@ class Belief:
     def jitter(self, values: Values) -> Tensor:
         """What to add (`... x 1 x 1`) to the diagonal of the covariance of `values` before factorising it.
 
-        Covering rounding is not enough: pivots that are mostly rounding would make draws jagged in the inputs.
+        It is well above rounding, as pivots that are mostly rounding would make draws jagged in the inputs.
         """
         variance = self.variance(values)
         prior = (values.explained.square().sum(-1) + variance).mean(-1)

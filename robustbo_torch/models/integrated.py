@@ -2,13 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Any, cast
-
 import torch
 from botorch.acquisition.objective import PosteriorTransform
-from botorch.models.model import FantasizeMixin, Model
+from botorch.models.model import Model
 from botorch.posteriors import GPyTorchPosterior
-from botorch.sampling import MCSampler
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from linear_operator.operators import DenseLinearOperator
 from torch import Tensor
@@ -17,16 +14,16 @@ from robustbo_torch.cubature import Cubature
 from robustbo_torch.models.belief import Belief, is_readable, read_beliefs
 from robustbo_torch.models.moments import joint_moments, observation_variance
 from robustbo_torch.models.reading import (
-    problem_shape,
     read_exact,
     refuse_perturbing_transforms,
     training_inputs,
 )
+from robustbo_torch.models.wrapper import WrapperModel
 from robustbo_torch.numerics import in_chunks
 from robustbo_torch.perturbations import Perturbation, Scatter
 
 
-class IntegratedGP(Model):
+class IntegratedGP(WrapperModel):
     """The posterior of F(x) = E f(x + δ), where `model` is of f and δ follows `perturbation`.
 
     F is linear in f, so it is a GP too. RBF and Matérn 5/2 kernels under Gaussian and box scatter are
@@ -48,10 +45,6 @@ class IntegratedGP(Model):
     @property
     def num_outputs(self) -> int:
         return self.base_model.num_outputs
-
-    @property
-    def batch_shape(self) -> torch.Size:
-        return problem_shape(self.base_model)
 
     def posterior(
         self,
@@ -120,19 +113,6 @@ class IntegratedGP(Model):
             ..., outputs, :
         ]
         return torch.cat([mean.flatten(-2).unsqueeze(-1), covariance.flatten(-4, -3).flatten(-2)], dim=-1)
-
-    def fantasize(
-        self, X: Tensor, sampler: MCSampler, observation_noise: Tensor | None = None, **kwargs: Any
-    ) -> IntegratedGP:
-        """After imagined runs at `X`. A run observes f, not F."""
-        model = cast(FantasizeMixin, self.base_model)
-        return self._over(
-            cast(Model, model.fantasize(X, sampler, observation_noise=observation_noise, **kwargs))
-        )
-
-    def condition_on_observations(self, X: Tensor, Y: Tensor, **kwargs: Any) -> IntegratedGP:
-        """After runs of f at `X` with the outcomes `Y`."""
-        return self._over(self.base_model.condition_on_observations(X, Y, **kwargs))
 
     def _over(self, model: Model) -> IntegratedGP:
         return IntegratedGP(model, self.perturbation, self.num_nodes, _verified=self._beliefs is not None)

@@ -33,7 +33,7 @@ def observation_variance(model: Model, X: Tensor, observation_noise: bool | Tens
 def _moments(posterior: Posterior) -> tuple[Tensor, Tensor]:
     # The distribution of a Kronecker model holds only variances: its correlations are in its draws.
     if isinstance(posterior, GPyTorchPosterior) and not isinstance(posterior, MultitaskGPPosterior):
-        mean, covariance = _gaussian(posterior)
+        mean, covariance = gaussian_moments(posterior)
         if isinstance(posterior, GaussianMixturePosterior):
             spread = mean - mean.mean(-3, keepdim=True)
             return mean.mean(-3), (covariance + spread[..., None, None] * spread[..., None, None, :, :]).mean(
@@ -50,7 +50,7 @@ def _moments(posterior: Posterior) -> tuple[Tensor, Tensor]:
     return mean, torch.einsum("s...ij,s...kl->...ijkl", spread, spread)
 
 
-def _gaussian(posterior: GPyTorchPosterior) -> tuple[Tensor, Tensor]:
+def gaussian_moments(posterior: GPyTorchPosterior) -> tuple[Tensor, Tensor]:
     mean, covariance = posterior.mean.mT, posterior.distribution.covariance_matrix
     batch, (m, q) = covariance.shape[:-2], mean.shape[-2:]
     if m > 1 and posterior.distribution._interleaved:
@@ -71,7 +71,7 @@ def _independent(parts: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
 
 def _transformed(posterior: TransformedPosterior) -> tuple[Tensor, Tensor]:
     """For g(f) with f Gaussian, by Mehler's expansion: cov = Σ cₖ c'ₖ ρᵏ, with Hermite coefficients cₖ."""
-    mean, covariance = _gaussian(cast(GPyTorchPosterior, posterior._posterior))
+    mean, covariance = gaussian_moments(cast(GPyTorchPosterior, posterior._posterior))
     flat = covariance.flatten(-4, -3).flatten(-2, -1)
     sd = flat.diagonal(dim1=-2, dim2=-1).clamp_min(torch.finfo(flat.dtype).tiny ** 0.5).sqrt()
     rho = (flat / sd.unsqueeze(-1) / sd.unsqueeze(-2)).clamp(-1, 1)

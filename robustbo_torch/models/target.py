@@ -2,12 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import torch
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
-from botorch.sampling import MCSampler
 from torch import Tensor
 
 from robustbo_torch.models.aleatoric import AleatoricVariance, Numbers, TotalVariance, finite_numbers
@@ -15,9 +12,10 @@ from robustbo_torch.models.integrated import IntegratedGP
 from robustbo_torch.models.propagated_variance import PropagatedVariance
 from robustbo_torch.models.reading import problem_shape
 from robustbo_torch.models.target_posterior import TargetPosterior
+from robustbo_torch.models.wrapper import WrapperModel
 
 
-class TargetModel(Model):
+class TargetModel(WrapperModel):
     """The posterior of -E(x), where E(x) = Σ wⱼ ((mⱼ(x) - tⱼ)² + σₐⱼ²(x)) and `model` is of the means m.
 
     `target`, `weights` and `aleatoric_variance` (σₐ²) are each a number or one for each output, in the user's
@@ -58,11 +56,8 @@ class TargetModel(Model):
             )
 
     @property
-    def num_outputs(self) -> int:
-        return 1
-
-    @property
     def batch_shape(self) -> torch.Size:
+        """An ensemble's members stay a dimension of the posterior."""
         return self.base_model.batch_shape
 
     def floor(self, X: Tensor) -> Tensor:
@@ -91,17 +86,6 @@ class TargetModel(Model):
         with torch.device(X.device):
             posterior = TargetPosterior(self.base_model.posterior(X), target, self.weights.to(X), floor)
         return posterior if posterior_transform is None else posterior_transform(posterior=posterior, X=X)
-
-    def fantasize(
-        self, X: Tensor, sampler: MCSampler, observation_noise: Tensor | None = None, **kwargs: Any
-    ) -> TargetModel:
-        """After imagined runs at `X`. A run observes the outcome, not its error, and σₐ² stays as it is."""
-        model: Any = self.base_model
-        return self._over(model.fantasize(X, sampler, observation_noise=observation_noise, **kwargs))
-
-    def condition_on_observations(self, X: Tensor, Y: Tensor, **kwargs: Any) -> TargetModel:
-        """After runs at `X` with the outcomes `Y`."""
-        return self._over(self.base_model.condition_on_observations(X, Y, **kwargs))
 
     def _over(self, model: Model) -> TargetModel:
         return TargetModel(model, self.target, self.aleatoric_variance, self.weights)

@@ -14,7 +14,7 @@ from botorch.sampling.get_sampler import GetSampler, get_sampler
 from torch import Tensor
 
 from robustbo_torch.models import chi_squared
-from robustbo_torch.models.moments import _gaussian
+from robustbo_torch.models.moments import gaussian_moments
 
 # The draws that stand in for a closed form when the mean's posterior is not Gaussian.
 _DRAWS = 4096
@@ -76,7 +76,7 @@ class TargetPosterior(Posterior):
 
     @cached_property
     def _terms(self) -> tuple[Tensor, Tensor]:
-        mean, covariance = _gaussian(self.means)
+        mean, covariance = gaussian_moments(self.means)
         counted = self.weights.nonzero()[:, 0]
         root = self.weights.sqrt()
         blocks = covariance.diagonal(dim1=-3, dim2=-1).movedim(-1, -3) * root * root.unsqueeze(-1)

@@ -34,14 +34,14 @@ def about_the_runs(
         check = model.cross_validation
         if check.explained < POORLY_EXPLAINED:
             yield (
-                f"The model predicts {name} badly: it explains {max(check.explained, 0):.0%} of the variation "
-                "between settings that it has not seen. Make more runs, or look for an input that is missing."
+                f"The model predicts {name} badly: it explains {max(check.explained, 0):.0%} of the "
+                "variation between unseen settings. Make more runs, or look for an input that is missing."
             )
         if not model.Y.ne(model.Y[0]).any():
             yield f"{name} is the same in every run, so the runs favour no setting."
     degrees = len(done) - settings
     if degrees < 4 and wants_repeats(encoding, surrogate, criterion, done):
-        yield "There are too few repeats to learn the process noise, so the spread is a rough guess. Repeat some runs."
+        yield "Too few runs are repeats to learn the process noise, so the spread is a guess. Repeat some."
 
 
 def unseen(spec: Spec, runs: DataFrame, environment: Mapping[str, float | str]) -> Iterator[str]:
@@ -53,8 +53,8 @@ def unseen(spec: Spec, runs: DataFrame, environment: Mapping[str, float | str]) 
                 yield f'No run was made with {name} = "{value}", so the model extrapolates.'
         elif not seen.min() <= value <= seen.max():
             yield (
-                f"{name} = {value:g} is outside the range seen, {seen.min():g} to {seen.max():g}, so the model "
-                "extrapolates."
+                f"{name} = {value:g} is outside the range seen, {seen.min():g} to {seen.max():g}, "
+                "so the model extrapolates."
             )
 
 
@@ -81,13 +81,13 @@ def about_the_setting(encoding: Encoding, criterion: Criterion, done: Tensor, x:
 
 def about_the_limits(spec: Spec, forecasts: Mapping[str, Forecast]) -> Iterator[str]:
     """For a study in which no setting meets them."""
-    shares = [
-        f"{name} is within its limit {forecasts[name].share:.0%} of the time, for {outcome.probability:.4g} asked"
+    shares = "; ".join(
+        f"{name} holds in {forecasts[name].share:.1%} of cases, for {outcome.probability:.1%} asked"
         for name, outcome in spec.outcomes.items()
         if outcome.goal == "limit"
-    ]
+    )
     yield (
-        f"No setting is believed to meet every limit with its probability. This is the nearest: {'; '.join(shares)}. "
+        f"No setting is believed to meet every limit with its probability. At the nearest, {shares}. "
         "Make more runs, or relax a limit."
     )
 
@@ -118,9 +118,8 @@ def out_of_reach(
         # Listed settings straddle a target without hitting it.
         is_straddled = outcome.target is not None and model.Y.min() < outcome.target < model.Y.max()
         if miss > (0.25 if is_listed and is_straddled else 0.02):
-            what = "The limits" if outcome.target is None else f"The target {outcome.target:g}"
+            what = "What the limits allow" if outcome.target is None else f"The target {outcome.target:g}"
             yield (
-                f"{what} for {name} {'seem' if outcome.target is None else 'seems'} out of reach{together}: the "
-                f"nearest predicted mean is {float(model.belief.mean(nearest)):.4g}. Widen the inputs' ranges, "
-                "or make more runs."
+                f"{what} for {name} seems out of reach{together}: the nearest predicted mean is "
+                f"{float(model.belief.mean(nearest)):.4g}. Widen the inputs' ranges, or make more runs."
             )

@@ -45,7 +45,7 @@ class Situation:
 
     @cached_property
     def informed(self) -> Criterion:
-        """As if the claimed settings were known exactly, which spreads a batch out also where runs are noisy."""
+        """As if the claimed settings were known exactly, which spreads out even a noisy batch."""
         return self.criterion.given(self.claimed, exact=True)
 
     @property

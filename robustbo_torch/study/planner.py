@@ -70,14 +70,14 @@ def space_filling(encoding: Encoding, domain: Domain, taken: Tensor, seed: int) 
 
 
 def wants_repeats(encoding: Encoding, surrogate: Surrogate, criterion: Criterion, runs: Tensor) -> bool:
-    """Whether the answer hangs on a noise that the repeats among `runs` (`n x d`) are too few to show."""
+    """Whether the answer hangs on a noise that the repeats in `runs` (`n x d`) are too few to show."""
     is_about_noise = not isinstance(criterion.goal, Extremum) or criterion.risk.is_tail
     if not is_about_noise and not criterion.limits:
         return False
     models = surrogate.outcomes.values()
     if all(model.degrees and not model.repeats_differ for model in models):
         return False
-    # Where something else varies too, or only a limit is at stake, wait for the fit to show that noise matters.
+    # Where inputs vary too, or only a limit is at stake, wait for the fit to show that noise matters.
     if encoding.has_scatter or not is_about_noise:
         is_early = len(runs) < 2 * starting_runs(encoding)
         if is_early or all(model.noise_share < 0.01 for model in models):
@@ -153,7 +153,7 @@ class Planner:
         return maximize_acquisition(_OnlyNew(doubt, is_new), domain, 4, iterations=10, seed=seed)[0][0]
 
     def _novelty(self, pending: Tensor) -> Callable[[Tensor], Tensor]:
-        """Whether settings `k x d` are worth a run: clear of pending ones, and unless runs are noisy, of all."""
+        """Whether settings `k x d` are clear of the pending runs, and unless runs are noisy, of all."""
         box = self.encoding.domain
         is_noisy = any(model.repeats_differ for model in self.surrogate.outcomes.values())
         done = self.done[:0] if is_noisy and box.pool is None else self.done.unique(dim=0)
@@ -170,7 +170,7 @@ class Planner:
 
     @torch.no_grad()
     def _repeat(self, pending: Tensor) -> Tensor | None:
-        """Of the settings with few runs that can be run today, the one that would be best if it were quiet."""
+        """Of the settings with few runs that can be run today, the best if they were all quiet."""
         domain = self.domain
         X = self.done.unique(dim=0)
         counts = torch.cdist(X, torch.cat([self.done, pending]), p=torch.inf).eq(0).sum(-1)

@@ -40,7 +40,7 @@ def _charts(study: Study, environment: Environment | None, outcomes: Names = Non
     chosen = _checked(outcomes, study.spec.outcomes, "outcome")
     if environment is not None:
         environment = checked_environment(study.spec, environment)
-    return Charts(Analysis(study._informed_advisor(), environment), chosen)
+    return Charts(Analysis(study.informed_advisor(), environment), chosen)
 
 
 def plot_slices(

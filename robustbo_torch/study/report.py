@@ -17,7 +17,7 @@ from robustbo_torch.study.problem import forecast
 from robustbo_torch.study.slices import MOST_SLICES, choose_slices, settable
 from robustbo_torch.study.spec import Spec, load_spec
 from robustbo_torch.study.storage import beside, locked, read_bytes, replace, unwritable
-from robustbo_torch.study.summary import _estimate
+from robustbo_torch.study.summary import estimate_text
 from robustbo_torch.study.wording import counted, joined, percent
 
 if TYPE_CHECKING:
@@ -29,7 +29,7 @@ _MOST_BYTES = 10**8
 
 def write_report(study: "Study", path: str | PathLike[str], environment: Environment | None = None) -> None:
     """Write the page in one step. Without an `environment`, it is for a typical one of the runs."""
-    path, source = Path(path).expanduser(), study._table.path
+    path, source = Path(path).expanduser(), study.path
     _check_destination(path, source, study.spec.pool)
     analysis = Analysis(study.advisor(), environment)
     charts = Charts(analysis)
@@ -192,7 +192,7 @@ def _forecasts(analysis: Analysis) -> Iterator[Html]:
             ("Nominal", found.nominal, nominal),
         ):
             use, error = uses[name], analysis.model_sd(name, choice)
-            mean, _ = _estimate(use.mean, (use.mean - error, use.mean + error))
+            mean, _ = estimate_text(use.mean, (use.mean - error, use.mean + error))
             share = ["" if use.share is None else percent(use.share)] * has_limits
             rows.append([title, mean, wording.rounded(use.spread, 3), wording.rounded(error), *share])
     yield table(["", "Mean", "Spread (sd)", "Model error (sd)", *["Within limits"] * has_limits], rows)

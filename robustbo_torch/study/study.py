@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
 from os import PathLike
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from pandas import DataFrame
@@ -70,7 +71,13 @@ class Study:
             self._advice = data, Advisor(self.spec, data.copy(), self.seed, self._pool)
         return self._advice[1]
 
-    def _informed_advisor(self) -> "Advisor":
+    @property
+    def path(self) -> Path | None:
+        """The table's file, or None for a table in memory."""
+        return self._table.path
+
+    def informed_advisor(self) -> "Advisor":
+        """`advisor`, for questions that need a finished run."""
         records = self._table.read()
         if not records.indices("done"):
             is_missing = self._table.path and not self._table.path.exists()
@@ -124,7 +131,7 @@ class Study:
     def recommend(self, environment: Environment | None = None) -> "Recommendation":
         """The setting to use today, with its value and interval, the nominal setting and warnings."""
         environment = checked_environment(self.spec, environment)
-        return self._informed_advisor().recommend(environment)
+        return self.informed_advisor().recommend(environment)
 
     def predict(self, rows: DataFrame | list[Mapping[str, Any]] | Mapping[str, Any]) -> DataFrame:
         """For each setting: <outcome>_mean, <outcome>_sd (of one new run), value, low, high."""
@@ -132,7 +139,7 @@ class Study:
         if rows.empty:
             names = [f"{name}_{moment}" for name in self.spec.outcomes for moment in ("mean", "sd")]
             return DataFrame(columns=[*names, "value", "low", "high"], dtype=float)
-        return self._informed_advisor().predict(rows.reset_index(drop=True)).set_axis(rows.index)
+        return self.informed_advisor().predict(rows.reset_index(drop=True)).set_axis(rows.index)
 
     def policy(self, environments: DataFrame | list[Environment] | None = None, points: int = 9) -> DataFrame:
         """A look-up table of the best inputs for each environment, with value, low, high and extrapolated.
@@ -145,17 +152,17 @@ class Study:
             )
         points = whole_number("points", points, 1)
         if environments is None:
-            return self._informed_advisor().policy(None, points)
+            return self.informed_advisor().policy(None, points)
         rows = checked_rows(self.spec, "environments", environments, self.spec.environment)
         if rows.empty:
             raise StudyError("environments has no rows. Give at least one, or leave it out for a grid.")
-        return self._informed_advisor().policy(rows.reset_index(drop=True), points)
+        return self.informed_advisor().policy(rows.reset_index(drop=True), points)
 
     def report(self, path: str | PathLike[str], environment: Environment | None = None) -> None:
         """Write one self-contained HTML page on the study."""
         if environment is not None:
             environment = checked_environment(self.spec, environment)
-        self._informed_advisor()
+        self.informed_advisor()
         from robustbo_torch.study.report import write_report
 
         write_report(self, path, environment)

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from robustbo_torch.study.results import Recommendation
 
 
-def _shown(variable: Variable, value: Any, digits: int) -> str:
+def value_text(variable: Variable, value: Any, digits: int) -> str:
     """The value to `digits` digits of its range, so that a coordinate near 6.5e6 keeps its metres."""
     if variable.labels:
         return printable(value)
@@ -33,7 +33,7 @@ def _aligned(rows: Sequence[Sequence[str]]) -> Iterator[str]:
 def settings_text(spec: Spec, settings: Sequence[Mapping[str, Any]], runs: Sequence[int | None] = ()) -> str:
     """A table with a line for each setting, after its run's number if it has one."""
     rows = [[printable(spec.headers[name]) for name in spec.variables]]
-    rows += [[_shown(v, setting[name], 6) for name, v in spec.variables.items()] for setting in settings]
+    rows += [[value_text(v, setting[name], 6) for name, v in spec.variables.items()] for setting in settings]
     if runs:
         rows = [[str(run), *row] for run, row in zip(("run", *runs), rows, strict=True)]
     return "\n".join(_aligned(rows))
@@ -55,7 +55,7 @@ def _meaning(spec: Spec) -> str:
     return f"the {risk}{quantity}; {'smaller' if goal in ('minimize', 'target') else 'larger'} is better"
 
 
-def _estimate(value: float, interval: Sequence[float]) -> tuple[str, str]:
+def estimate_text(value: float, interval: Sequence[float]) -> tuple[str, str]:
     """A value and its interval, with enough digits to tell the interval's ends apart."""
     low, high = interval
     ratio = abs(value) / (high - low) if high > low else 0
@@ -68,8 +68,10 @@ def recommendation_text(spec: Spec, found: "Recommendation", environment: Mappin
     choices = (found, found.nominal)
     rows = [["", "recommended", "nominal"]]
     for name, variable in spec.inputs.items():
-        rows.append([printable(name), *(_shown(variable, choice.inputs[name], 4) for choice in choices)])
-    values, intervals = zip(*(_estimate(choice.value, choice.interval) for choice in choices), strict=True)
+        rows.append([printable(name), *(value_text(variable, choice.inputs[name], 4) for choice in choices)])
+    values, intervals = zip(
+        *(estimate_text(choice.value, choice.interval) for choice in choices), strict=True
+    )
     rows += [["", "", ""], ["value", *values], ["90% interval", *intervals]]
     lines = (
         [printable(f"For {', '.join(f'{k} = {v}' for k, v in environment.items())}:"), ""]

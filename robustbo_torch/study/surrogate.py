@@ -34,8 +34,8 @@ class OutcomeModel:
         self.scale = float(Y.std(correction=0)) or float(Y.abs().max()) or 1.0
         if len(self.repeats.X) > MAX_SETTINGS:
             raise StudyError(
-                f"The table has {len(self.repeats.X):,} distinct settings, and the limit is {MAX_SETTINGS:,}. "
-                "Keep the runs that matter most, or round the inputs so that near repeats pool."
+                f"The table has {len(self.repeats.X):,} distinct settings, and the limit is "
+                f"{MAX_SETTINGS:,}. Keep the runs that matter most, or round inputs so that near repeats pool."
             )
         known = self._known_noise(encoding)
         self.gp: SingleTaskGP = fit_gp(X, Y, encoding.bounds, known, extra_noise=known is not None)
@@ -68,7 +68,7 @@ class OutcomeModel:
 
     @cached_property
     def noise_doubt(self) -> float:
-        """The sd of the logarithm of the process variance at a setting, from how many runs inform it there."""
+        """Roughly the sd of the log process variance at a setting, from how many runs inform it there."""
         if self.degrees >= _DEGREES_FOR_A_TREND:
             return math.sqrt(2 / math.sqrt(self.degrees))
         return min(1.0, math.sqrt(2 / (self.degrees + len(self.repeats.X) / 3)))
@@ -79,7 +79,7 @@ class OutcomeModel:
 
 
 class Surrogate:
-    """A model of each outcome, in the spec's order. `Y` (`n x m`) has NaN where an outcome was not measured."""
+    """A model of each outcome, in the spec's order. `Y` (`n x m`) is NaN where one was not measured."""
 
     def __init__(self, X: Tensor, Y: Tensor, encoding: Encoding) -> None:
         self.outcomes: dict[str, OutcomeModel] = {}

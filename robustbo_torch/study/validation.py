@@ -35,7 +35,7 @@ class CrossValidation:
 
 
 def cross_validate(gp: SingleTaskGP) -> CrossValidation:
-    """Leaves out each setting in turn, with all its repeats, in closed form. Hyperparameters stay as fitted."""
+    """Leaves out each setting with all its repeats, in closed form. Hyperparameters stay as fitted."""
     output = (read_exact(gp) or [])[0]
     whiten = inverse_factor(output.prior.covariance(output.X, output.X) + output.noise.diag(), 0.0)
     precision = whiten.square().sum(-1)

@@ -8,7 +8,7 @@ from robustbo_torch.study.cautions import POORLY_EXPLAINED
 from robustbo_torch.study.planner import starting_runs
 from robustbo_torch.study.results import Choice
 from robustbo_torch.study.spec import Spec
-from robustbo_torch.study.summary import _estimate, _shown
+from robustbo_torch.study.summary import estimate_text, value_text
 from robustbo_torch.study.variables import Input, Outcome
 
 # Of 90% intervals. With ten settings, chance alone falls below this once in eighty studies.
@@ -48,11 +48,11 @@ def estimate(spec: Spec, value: float, interval: tuple[float, float]) -> tuple[s
     """A value and its interval."""
     if _is_yield(spec):
         return percent(value), " to ".join(map(percent, interval))
-    return _estimate(value, interval)
+    return estimate_text(value, interval)
 
 
 def setting(spec: Spec, name: str, value: Any) -> str:
-    return _shown(spec.variables[name], value, 4)
+    return value_text(spec.variables[name], value, 4)
 
 
 def conditions(spec: Spec, environment: Mapping[str, Any]) -> str:
@@ -65,7 +65,9 @@ def allowed(variable: Input) -> str:
         return ", ".join(texts) if len(texts) <= 6 else f"one of {len(texts):,}"
     low, high = variable.bounds
     steps = f", in steps of {variable.step:g}" if variable.step else ""
-    return f"{_shown(variable, low, 3)} to {_shown(variable, high, 3)}{steps}" if low < high else "fixed"
+    return (
+        f"{value_text(variable, low, 3)} to {value_text(variable, high, 3)}{steps}" if low < high else "fixed"
+    )
 
 
 def scatter(variable: Input) -> str:
