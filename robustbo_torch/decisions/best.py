@@ -37,12 +37,12 @@ class Best(NamedTuple):
 
 def best_setting(criterion: Criterion, domain: Domain, runs: Tensor | None, seed: int = 0) -> Best:
     """The recommendation. `runs` (`batch x n x d`) give the search starts."""
-    best, domain = _explore(criterion, Criterion.estimate, domain, runs, _THOROUGH, seed)
+    best, domain = _explore(criterion, type(criterion).estimate, domain, runs, _THOROUGH, seed)
     if criterion.averaged is not None and not criterion.limits:
         return best
     if not criterion.risk.is_worst_case:
         fineness = 4 if criterion.is_smooth else 16
-        return _polish(replace(criterion, fineness=fineness), Criterion.estimate, domain, best.X[:3])
+        return _polish(replace(criterion, fineness=fineness), type(criterion).estimate, domain, best.X[:3])
     with torch.no_grad():
         X = (
             rank(best.X, expected_score(criterion, best.X), len(best.X))[0]
@@ -63,7 +63,7 @@ def find_incumbent(
     """The best setting by the estimate, on few enough nodes for an acquisition function to share them.
 
     On any other nodes, a neighbour would surely beat the incumbent, by an error of discretisation.
-    With `holds_a_run`, only settings whose region holds one of the `runs` count, if the domain is a plain box.
+    With `holds_a_run`, only settings whose region holds one of the `runs` count, in a plain box.
     """
     holds_a_run &= not (domain.is_constrained or domain.levels or domain.one_hot) and domain.pool is None
 

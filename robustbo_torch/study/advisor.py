@@ -115,7 +115,8 @@ class Advisor:
         domain = encoding.domain_in(environment)
         decision = self._decide(criterion, domain)
         robust, nominal = (
-            self._choice(x) for x in (decision.X, self._decide(without_variation(criterion), domain).X)
+            self._choice(x)
+            for x in (decision.X, self._decide(without_variation(encoding, surrogate, criterion), domain).X)
         )
         forecasts = forecast(spec, surrogate, criterion, decision.X)
         warnings = [

@@ -87,7 +87,7 @@ def wants_repeats(encoding: Encoding, surrogate: Surrogate, criterion: Criterion
 
 @dataclass(frozen=True)
 class Planner:
-    """Chooses runs in `domain`, which is in the present environment, after those that are `done` (`n x d`)."""
+    """Chooses runs in `domain`, which is in the present environment, after those `done` (`n x d`)."""
 
     encoding: Encoding
     surrogate: Surrogate

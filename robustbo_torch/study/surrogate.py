@@ -35,7 +35,7 @@ class OutcomeModel:
         if len(self.repeats.X) > MAX_SETTINGS:
             raise StudyError(
                 f"The table has {len(self.repeats.X):,} distinct settings, and the limit is "
-                f"{MAX_SETTINGS:,}. Keep the runs that matter most, or round inputs so that near repeats pool."
+                f"{MAX_SETTINGS:,}. Keep the runs that matter most, or round inputs so that they repeat."
             )
         known = self._known_noise(encoding)
         self.gp: SingleTaskGP = fit_gp(X, Y, encoding.bounds, known, extra_noise=known is not None)

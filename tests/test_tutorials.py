@@ -1,0 +1,54 @@
+"""The notebooks, the demo, and the examples in the README and the manual all run."""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import nbformat
+import pytest
+from nbclient import NotebookClient
+
+ROOT = Path(__file__).parents[1]
+TUTORIALS = ROOT / "tutorials"
+PAGES = [
+    "README.md",
+    *(
+        f"docs/{name}.md"
+        for name in ("expected-value", "worst-case", "environment", "adversarial-surrogate", "target")
+    ),
+]
+
+
+@pytest.mark.parametrize("path", sorted(TUTORIALS.glob("*.ipynb")), ids=lambda path: path.stem)
+def test_a_notebook_runs_and_draws(path):
+    notebook = nbformat.read(path, as_version=4)
+    NotebookClient(notebook, timeout=600, resources={"metadata": {"path": TUTORIALS}}).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+
+
+def test_the_demos_robust_setting_truly_beats_its_nominal_one():
+    printed = subprocess.run(
+        [sys.executable, TUTORIALS / "demo.py"], capture_output=True, text=True, check=True
+    ).stdout
+    robust, nominal = map(float, re.search(r"true \(ms\) +(\S+) +(\S+)", printed).groups())
+    least = float(re.search(r"least possible is (\S+)", printed)[1])
+    assert robust < nominal and robust < 1.15 * least
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_a_pages_python_examples_run(page, tmp_path, monkeypatch):
+    text = (ROOT / page).read_text(encoding="utf-8")
+    monkeypatch.chdir(tmp_path)
+    for spec in re.findall(r"```toml\n(.*?)```", text, re.DOTALL)[:1]:
+        Path("study.toml").write_text(spec, encoding="utf-8")
+    examples = re.findall(r"```python\n(.*?)```", text, re.DOTALL)
+    assert examples
+    exec("\n".join(examples), {})
+
+
+def test_every_link_in_the_manual_leads_somewhere():
+    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+        for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text(encoding="utf-8")):
+            assert (page.parent / target).exists(), f"{page.name} links to {target}"
