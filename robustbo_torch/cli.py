@@ -143,7 +143,7 @@ def main() -> None:
 @click.option("--sheet", help="The workbook's sheet.")
 def init(runs: Path, output: Path | None, **options: str | None) -> None:
     """Draft a commented spec from a table."""
-    from robustbo_torch.study.draft import draft_spec
+    from robustbo_torch.study.tables.draft import draft_spec
 
     if output and output.exists():
         raise StudyError(f"{printable(output)}: exists already. Choose another name, or delete it first.")
@@ -192,7 +192,7 @@ def recommend(spec: Path, runs: Path, seed: int, env: Any, as_json: bool) -> Non
 def policy(spec: Path, runs: Path, seed: int, output: Path | None, points: int) -> None:
     """Print a look-up table of the best setting for each environment."""
     study = _open(spec, runs, seed)
-    from robustbo_torch.study.formats import frame_content
+    from robustbo_torch.study.tables.formats import frame_content
 
     _refuse_overwriting(output, spec, runs, study.spec.pool)
     content = frame_content(output or Path("policy.csv"), study.policy(points=points))
@@ -245,7 +245,7 @@ def run(
 ) -> None:
     """Evaluate a Python function until the table holds the budget."""
     study = _open(spec, runs, seed)
-    from robustbo_torch.study.backends import dask_executor
+    from robustbo_torch.study.running.backends import dask_executor
 
     if measure and env:
         raise StudyError("--measure and --env both give the environment. Remove one.")

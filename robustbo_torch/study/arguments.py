@@ -7,13 +7,13 @@ from typing import Any
 
 from pandas import DataFrame, Series
 
-from robustbo_torch.study.cells import FAILED, LARGEST, find_label, word_in
 from robustbo_torch.study.errors import StudyError, did_you_mean, listed, quoted
-from robustbo_torch.study.evaluation import as_float
-from robustbo_torch.study.formats import frame_grid
-from robustbo_torch.study.layout import match_columns
-from robustbo_torch.study.records import Records
+from robustbo_torch.study.running.evaluation import as_float
 from robustbo_torch.study.spec import RUN, STATUS, Spec
+from robustbo_torch.study.tables.cells import FAILED, LARGEST, find_label, word_in
+from robustbo_torch.study.tables.formats import frame_grid
+from robustbo_torch.study.tables.layout import match_columns
+from robustbo_torch.study.tables.records import Records
 from robustbo_torch.study.variables import Variable
 
 

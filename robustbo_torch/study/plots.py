@@ -8,12 +8,12 @@ from collections.abc import Collection, Sequence
 
 from matplotlib.figure import Figure
 
-from robustbo_torch.study.analysis import Analysis
 from robustbo_torch.study.arguments import checked_environment
-from robustbo_torch.study.charts import Charts
-from robustbo_torch.study.drawing import as_figure
 from robustbo_torch.study.errors import StudyError, did_you_mean, quoted
-from robustbo_torch.study.slices import choose_slices
+from robustbo_torch.study.reporting.analysis import Analysis
+from robustbo_torch.study.reporting.charts import Charts
+from robustbo_torch.study.reporting.drawing import as_figure
+from robustbo_torch.study.reporting.slices import choose_slices
 from robustbo_torch.study.study import Environment, Study
 
 __all__ = [

@@ -15,17 +15,17 @@ from robustbo_torch.study.arguments import (
     checked_setting,
     whole_number,
 )
-from robustbo_torch.study.backends import choose_backend
-from robustbo_torch.study.editing import Editor
 from robustbo_torch.study.errors import StudyError, quoted
-from robustbo_torch.study.evaluation import Objective, Setting, as_float
-from robustbo_torch.study.runner import Runner
+from robustbo_torch.study.running.backends import choose_backend
+from robustbo_torch.study.running.evaluation import Objective, Setting, as_float
+from robustbo_torch.study.running.runner import Runner
 from robustbo_torch.study.spec import Spec, load_spec
 from robustbo_torch.study.storage import locked
-from robustbo_torch.study.table import open_table, read_pool
+from robustbo_torch.study.tables.editing import Editor
+from robustbo_torch.study.tables.table import open_table, read_pool
 
 if TYPE_CHECKING:
-    from robustbo_torch.study.advisor import Advisor
+    from robustbo_torch.study.advice.advisor import Advisor
     from robustbo_torch.study.results import Recommendation
 
 MAX_BATCH = 10_000
@@ -66,7 +66,7 @@ class Study:
         data = self._table.read().data
         if self._advice is None or not self._advice[0].equals(data):
             # This imports torch, which no mistake in a spec or a table should wait for.
-            from robustbo_torch.study.advisor import Advisor
+            from robustbo_torch.study.advice.advisor import Advisor
 
             self._advice = data, Advisor(self.spec, data.copy(), self.seed, self._pool)
         return self._advice[1]
@@ -163,7 +163,7 @@ class Study:
         if environment is not None:
             environment = checked_environment(self.spec, environment)
         self.informed_advisor()
-        from robustbo_torch.study.report import write_report
+        from robustbo_torch.study.reporting.report import write_report
 
         write_report(self, path, environment)
 

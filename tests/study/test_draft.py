@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 from robustbo_torch import Study, StudyError
-from robustbo_torch.study.draft import draft_spec
+from robustbo_torch.study.tables.draft import draft_spec
 
 TABLE = """Oven trials;May
 

@@ -18,9 +18,10 @@ from scipy.stats import qmc
 
 from robustbo_torch import Study, StudyError
 from robustbo_torch.cli import main
-from robustbo_torch.study import plots, wording
-from robustbo_torch.study.analysis import Analysis
-from robustbo_torch.study.slices import MOST_SLICES, choose_slices, slice_along
+from robustbo_torch.study import plots
+from robustbo_torch.study.reporting import wording
+from robustbo_torch.study.reporting.analysis import Analysis
+from robustbo_torch.study.reporting.slices import MOST_SLICES, choose_slices, slice_along
 
 UNIT = {"range": [0, 1]}
 MAXIMIZE = {"y": {"goal": "maximize"}}

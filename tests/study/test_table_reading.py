@@ -10,9 +10,9 @@ import pandas as pd
 import pytest
 
 from robustbo_torch import Study, StudyError
-from robustbo_torch.study.grid import MAX_BYTES, MAX_COLUMNS, MAX_ROWS
 from robustbo_torch.study.spec import STATE, load_spec
-from robustbo_torch.study.table import open_table, read_pool
+from robustbo_torch.study.tables.grid import MAX_BYTES, MAX_COLUMNS, MAX_ROWS
+from robustbo_torch.study.tables.table import open_table, read_pool
 
 SPEC = {
     "inputs": {
@@ -210,6 +210,6 @@ def test_a_workbook_that_unpacks_past_the_limit_is_refused(read, monkeypatch):
     file = io.BytesIO(workbook(runs=[["x", "y"]]))
     with zipfile.ZipFile(file, "a", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("xl/media/scan.bmp", bytes(2_000_000))
-    monkeypatch.setattr("robustbo_torch.study.workbook.MAX_UNPACKED_BYTES", 1_000_000)
+    monkeypatch.setattr("robustbo_torch.study.tables.workbook.MAX_UNPACKED_BYTES", 1_000_000)
     with pytest.raises(StudyError, match="unpacks to more than the limit of 1 MB"):
         read(file.getvalue())

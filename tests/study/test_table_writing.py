@@ -15,7 +15,7 @@ from openpyxl.styles import Font
 
 from robustbo_torch import Study, StudyError
 from robustbo_torch.study.spec import load_spec
-from robustbo_torch.study.table import open_table
+from robustbo_torch.study.tables.table import open_table
 from robustbo_torch.study.text import folded
 
 XY = {"inputs": {"x": {"range": [0, 1]}}, "outcomes": {"y": {"goal": "maximize"}}}

@@ -1,0 +1,1 @@
+"""The numerical side of a study: its models, its next runs and its answers."""

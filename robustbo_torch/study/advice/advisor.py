@@ -1,0 +1,217 @@
+"""A study's answers, from its spec and its runs. It keeps no state of its own beyond what it has fitted."""
+
+import itertools
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from pandas import DataFrame
+from torch import Tensor
+
+from robustbo_torch.decisions.best import best_setting
+from robustbo_torch.decisions.criterion import Criterion
+from robustbo_torch.decisions.draws import Assessment, assess
+from robustbo_torch.numerics import in_chunks, sobol
+from robustbo_torch.optim.domain import Domain, NoFeasibleSetting
+from robustbo_torch.study.advice import cautions
+from robustbo_torch.study.advice.encoding import Encoding, tensor
+from robustbo_torch.study.advice.failures import Failures
+from robustbo_torch.study.advice.planner import Planner, space_filling, starting_runs
+from robustbo_torch.study.advice.problem import forecast, state_criterion, without_variation
+from robustbo_torch.study.advice.surrogate import Surrogate
+from robustbo_torch.study.errors import StudyError
+from robustbo_torch.study.results import Choice, Recommendation, Setting
+from robustbo_torch.study.spec import STATE, Spec
+
+Environment = Mapping[str, float | str]
+
+_MOST_ENVIRONMENTS = 256
+
+
+class _Decision(NamedTuple):
+    X: Tensor  # batch x d
+    meets_limits: Tensor  # batch
+    avoids_failures: Tensor  # batch: whether failed runs held the setting back
+
+
+@contextmanager
+def _in_the_users_terms() -> Iterator[None]:
+    try:
+        yield
+    except NoFeasibleSetting:
+        raise StudyError(
+            "There is no feasible setting: nothing within the ranges meets every constraint. Check the "
+            "constraints, and any environment that they use."
+        ) from None
+
+
+class Advisor:
+    """`runs` has a column for each variable and outcome of `spec`, by name, and the column `STATE`."""
+
+    def __init__(self, spec: Spec, runs: DataFrame, seed: int = 0, pool: DataFrame | None = None) -> None:
+        self.spec, self.runs, self.seed = spec, runs, seed
+        self.encoding = Encoding(spec, pool)
+        X = self.encoding.encode(runs)
+        self.finished = runs[runs[STATE] == "done"]
+        self.done, self._pending, self._failed = (
+            X[tensor(runs[STATE] == state).bool()] for state in ("done", "pending", "failed")
+        )
+
+    @cached_property
+    def surrogate(self) -> Surrogate:
+        return Surrogate(self.done, tensor(self.finished[list(self.spec.outcomes)]), self.encoding)
+
+    @cached_property
+    def criterion(self) -> Criterion:
+        return state_criterion(self.encoding, self.surrogate)
+
+    @cached_property
+    def _failures(self) -> Failures:
+        return Failures(self.done, self._failed, self.encoding.bounds)
+
+    @_in_the_users_terms()
+    def suggest(self, n: int, environment: Environment) -> list[Setting]:
+        """`n` runs to make in `environment`, each chosen with the earlier ones as pending."""
+        domain, pending = self.encoding.domain_in(environment), self._pending
+        settings = []
+        for _ in range(n):
+            x = self._next_run(domain, pending)
+            settings.append({**self._decode_run(x), **environment})
+            pending = torch.cat([pending, self.encoding.encode(DataFrame(settings[-1:]))])
+        return settings
+
+    def _next_run(self, domain: Domain, pending: Tensor) -> Tensor:
+        known = self.finished[list(self.spec.outcomes)].notna().sum().min()
+        settings, start = min(len(self.done.unique(dim=0)), known), starting_runs(self.encoding)
+        is_starting = settings + len(pending) < start or settings < start / 2
+        is_exhausted = len(self.done) >= 2 * start and settings >= 2
+        if self.spec.method != "space_filling" and (not is_starting or is_exhausted):
+            parts = (self.encoding, self.surrogate, self.criterion, self._failures)
+            return Planner(*parts, domain, self.done, self.seed).next_run(pending)
+        taken = torch.cat([self.done, pending, self._failed])
+        if len(self._failed) > start / 2 and len(self.done) and self._failures:
+            with suppress(NoFeasibleSetting):
+                safe = domain.where(lambda X: self._failures.safety(X, ratio=1.0))
+                return space_filling(self.encoding, safe, taken, self.seed)
+        return space_filling(self.encoding, domain, taken, self.seed)
+
+    def _decode_run(self, x: Tensor) -> Setting:
+        """A repeat has to match its run to the last digit."""
+        same = (self.done == x).all(-1).nonzero()
+        setting = self.encoding.decode(x, tidy=True)
+        if len(same):
+            row = self.finished.iloc[int(same[0])]
+            setting.update(
+                {name: float(row[name]) for name, value in setting.items() if isinstance(value, float)}
+            )
+        return setting
+
+    @_in_the_users_terms()
+    def recommend(self, environment: Environment) -> Recommendation:
+        spec, encoding, surrogate, criterion = self.spec, self.encoding, self.surrogate, self.criterion
+        domain = encoding.domain_in(environment)
+        decision = self._decide(criterion, domain)
+        robust, nominal = (
+            self._choice(x)
+            for x in (decision.X, self._decide(without_variation(encoding, surrogate, criterion), domain).X)
+        )
+        forecasts = forecast(spec, surrogate, criterion, decision.X)
+        warnings = [
+            *([] if decision.meets_limits else cautions.about_the_limits(spec, forecasts)),
+            *cautions.out_of_reach(spec, surrogate, criterion, domain, decision.X),
+            *cautions.about_the_runs(encoding, surrogate, criterion, self.done),
+            *cautions.unseen(spec, self.finished, environment),
+            *cautions.about_the_setting(encoding, criterion, self.done, decision.X),
+        ]
+        if decision.avoids_failures:
+            warnings.append(
+                "Runs have failed near the best predicted setting, so this one stays among those that worked."
+            )
+        return Recommendation(robust.inputs, robust.value, robust.interval, nominal, warnings, forecasts)
+
+    def _choice(self, x: Tensor) -> Choice:
+        value, low, high = (float(part) for part in self.assess(x[None]))
+        return Choice(self.encoding.decode(x), value, (low, high))
+
+    def assess(self, X: Tensor) -> Assessment:
+        """What the settings `X` (`k x d`) are believed to deliver."""
+        criterion = self.criterion
+        return assess(criterion, X, self.surrogate.noise_doubt if criterion.process_variance else None)
+
+    def _decide(self, criterion: Criterion, domain: Domain) -> _Decision:
+        runs, failures = self.done.unique(dim=0), self._failures
+        best = best_setting(criterion, domain, runs, self.seed)
+        X = best.X[0]
+        if not failures:
+            return _Decision(X, best.meets_limits, torch.zeros_like(best.meets_limits))
+        is_safe = (failures.safety_in_use(X[None], criterion.scatter, ratio=6.0)[0] >= 0).all(-1)
+        if is_safe.all():
+            return _Decision(X, best.meets_limits, ~is_safe)
+        with torch.no_grad():
+            good = runs[in_chunks(criterion.estimate, runs, criterion.cost).argsort(descending=True)[:256]]
+        tried = failures.among_successes(domain, good)
+        # The last resorts are for successes that all lie outside today's ranges, constraints or environment.
+        for cautious in (
+            tried.where(lambda X: failures.safety_in_use(X, criterion.scatter, ratio=2.0)),
+            tried.where(failures.safety),
+            domain.where(lambda X: failures.safety(X, ratio=1.0)),
+        ):
+            with suppress(NoFeasibleSetting):
+                safe = best_setting(criterion, cautious, runs, self.seed)
+                meets_limits = best.meets_limits.where(is_safe, safe.meets_limits)
+                return _Decision(X.where(is_safe.unsqueeze(-1), safe.X[0]), meets_limits, ~is_safe)
+        raise StudyError(
+            "Runs have failed near every setting that is allowed. Make more runs until some work."
+        )
+
+    @torch.no_grad()
+    def predict(self, rows: DataFrame) -> DataFrame:
+        """Each outcome's mean and sd for one new run at each row, and what the row delivers in use."""
+        X, columns = self.encoding.encode(rows), {}
+        for name, model in self.surrogate.outcomes.items():
+            belief = model.belief
+            columns[f"{name}_mean"] = in_chunks(belief.mean, X, belief.cost)
+            doubt = in_chunks(lambda X, belief=belief: belief.variance(belief.at(X)), X, belief.cost)
+            columns[f"{name}_sd"] = (doubt + belief.run_variance(X)).sqrt()
+        settings, index = X.unique(dim=0, return_inverse=True)
+        delivered = self.assess(settings) if len(X) else Assessment(*[X[:, 0]] * 3)
+        columns.update({name: values[index] for name, values in delivered._asdict().items()})
+        return DataFrame({name: values.numpy() for name, values in columns.items()}, index=rows.index)
+
+    @_in_the_users_terms()
+    def policy(self, environments: DataFrame | None = None, points: int = 9) -> DataFrame:
+        """The best setting for each of `environments`, by default a grid over those seen."""
+        if not self.spec.environment:
+            raise StudyError("The spec has no environment, so one setting is best. Use recommend.")
+        criterion, encoding = self.criterion, self.encoding
+        environments = self._grid(points) if environments is None else environments
+        rows = environments[list(self.spec.environment)].to_dict("records")
+        decisions = [
+            self._decide(
+                criterion, encoding.domain.within(encoding.context(environments[start : start + 32]))
+            )
+            for start in range(0, len(rows), 32)
+        ]
+        X, meets_limits, _ = (torch.cat(parts) for parts in zip(*decisions, strict=True))
+        table = DataFrame([{**row, **encoding.decode(x)} for row, x in zip(rows, X, strict=True)])
+        table = table.assign(**{name: values.numpy() for name, values in self.assess(X)._asdict().items()})
+        table["extrapolated"] = [any(cautions.unseen(self.spec, self.finished, row)) for row in rows]
+        return table.assign(meets_limits=meets_limits.numpy()) if criterion.limits else table
+
+    def _grid(self, points: int) -> DataFrame:
+        """`points` values of each variable over the range seen, thinned evenly where that makes too many."""
+        axes = [
+            list(variable.values or np.unique(np.linspace(*self.finished[name].agg(["min", "max"]), points)))
+            for name, variable in self.spec.environment.items()
+        ]
+        if np.prod([float(len(axis)) for axis in axes]) <= _MOST_ENVIRONMENTS:
+            rows = list(itertools.product(*axes))
+        else:
+            shares = sobol(_MOST_ENVIRONMENTS, len(axes), 0)
+            rows = sorted(
+                {tuple(a[int(u * len(a))] for a, u in zip(axes, row, strict=True)) for row in shares}
+            )
+        return DataFrame(rows, columns=list(self.spec.environment))

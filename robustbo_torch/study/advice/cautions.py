@@ -1,0 +1,125 @@
+"""What a user should know before trusting a recommendation."""
+
+from collections.abc import Iterator, Mapping
+
+import torch
+from pandas import DataFrame
+from torch import Tensor
+
+from robustbo_torch.decisions.criterion import Criterion
+from robustbo_torch.decisions.goals import Extremum
+from robustbo_torch.optim.domain import Domain
+from robustbo_torch.optim.search import maximize
+from robustbo_torch.study.advice.encoding import Encoding
+from robustbo_torch.study.advice.planner import starting_runs, wants_repeats
+from robustbo_torch.study.advice.problem import windows
+from robustbo_torch.study.advice.surrogate import Surrogate
+from robustbo_torch.study.results import Forecast
+from robustbo_torch.study.spec import Spec
+
+POORLY_EXPLAINED = 0.3
+
+
+def about_the_runs(
+    encoding: Encoding, surrogate: Surrogate, criterion: Criterion, done: Tensor
+) -> Iterator[str]:
+    settings = len(done.unique(dim=0))
+    if settings < starting_runs(encoding):
+        yield (
+            f"Too few distinct settings have finished ({settings}), so this is little more than a guess. "
+            f"Run at least {starting_runs(encoding)}."
+        )
+        return
+    for name, model in surrogate.outcomes.items():
+        check = model.cross_validation
+        if check.explained < POORLY_EXPLAINED:
+            yield (
+                f"The model predicts {name} badly: it explains {max(check.explained, 0):.0%} of the "
+                "variation between unseen settings. Make more runs, or look for an input that is missing."
+            )
+        if not model.Y.ne(model.Y[0]).any():
+            yield f"{name} is the same in every run, so the runs favour no setting."
+    degrees = len(done) - settings
+    if degrees < 4 and wants_repeats(encoding, surrogate, criterion, done):
+        yield "Too few runs are repeats to learn the process noise, so the spread is a guess. Repeat some."
+
+
+def unseen(spec: Spec, runs: DataFrame, environment: Mapping[str, float | str]) -> Iterator[str]:
+    """The environment variables that lie outside what the finished `runs` have seen."""
+    for name, variable in spec.environment.items():
+        value, seen = environment[name], runs[name]
+        if variable.labels:
+            if not (seen == value).any():
+                yield f'No run was made with {name} = "{value}", so the model extrapolates.'
+        elif not seen.min() <= value <= seen.max():
+            yield (
+                f"{name} = {value:g} is outside the range seen, {seen.min():g} to {seen.max():g}, "
+                "so the model extrapolates."
+            )
+
+
+def about_the_setting(encoding: Encoding, criterion: Criterion, done: Tensor, x: Tensor) -> Iterator[str]:
+    """The inputs in which the setting `x`, or its scatter, lies where there are no runs."""
+
+    def names(where: Tensor) -> str:
+        return ", ".join(name for name in encoding.spec.inputs if where[encoding.columns[name]].any())
+
+    low, high = done.aminmax(dim=0)
+    slack = 0.15 * (encoding.bounds[1] - encoding.bounds[0])
+    if untried := names((x < low - slack) | (x > high + slack)):
+        yield f"No run comes near the recommended {untried}, so the model extrapolates. Make a run there."
+    scatter = criterion.scatter
+    low, high = scatter.to_natural(torch.cat([encoding.bounds, done])).aminmax(dim=0)
+    center = scatter.to_natural(x)
+    beyond = names((center - 0.99 * scatter.reach < low) | (center + 0.99 * scatter.reach > high))
+    if beyond and not scatter.has_edge:
+        yield (
+            f"The scatter of {beyond} reaches past the range, where there are no runs and the model "
+            "extrapolates. Widen the range, or say with edge what happens there."
+        )
+
+
+def about_the_limits(spec: Spec, forecasts: Mapping[str, Forecast]) -> Iterator[str]:
+    """For a study in which no setting meets them."""
+    shares = "; ".join(
+        f"{name} holds in {forecasts[name].share:.1%} of cases, for {outcome.probability:.1%} asked"
+        for name, outcome in spec.outcomes.items()
+        if outcome.goal == "limit"
+    )
+    yield (
+        f"No setting is believed to meet every limit with its probability. At the nearest, {shares}. "
+        "Make more runs, or relax a limit."
+    )
+
+
+def out_of_reach(
+    spec: Spec, surrogate: Surrogate, criterion: Criterion, domain: Domain, x: Tensor
+) -> Iterator[str]:
+    """The targets and yield limits that the predicted mean misses even where it comes nearest."""
+    if isinstance(criterion.goal, Extremum):
+        return
+    limited = windows(spec, surrogate)
+    wanted = {name: outcome for name, outcome in spec.outcomes.items() if outcome.goal != "limit"}
+
+    def misses(X: Tensor) -> Tensor:
+        gaps = []
+        for name, outcome in wanted.items():
+            model = surrogate.outcomes[name]
+            mean = model.belief.mean(X)
+            gap = limited[name].margin(mean).clamp_max(0) if outcome.target is None else mean - outcome.target
+            gaps.append(gap / model.scale)
+        return torch.stack(gaps, dim=-1)
+
+    nearest = maximize(lambda X: -misses(X).square().sum(-1), domain, x[None])[0][:1]
+    together = " together with the others" if len(wanted) > 1 else ""
+    for (name, outcome), miss in zip(wanted.items(), misses(nearest)[0].abs(), strict=True):
+        model = surrogate.outcomes[name]
+        is_listed = domain.pool is not None or not domain.continuous.any()
+        # Listed settings straddle a target without hitting it.
+        is_straddled = outcome.target is not None and model.Y.min() < outcome.target < model.Y.max()
+        if miss > (0.25 if is_listed and is_straddled else 0.02):
+            what = "What the limits allow" if outcome.target is None else f"The target {outcome.target:g}"
+            yield (
+                f"{what} for {name} seems out of reach{together}: the nearest predicted mean is "
+                f"{float(model.belief.mean(nearest)):.4g}. Widen the inputs' ranges, or make more runs."
+            )

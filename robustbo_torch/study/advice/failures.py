@@ -1,0 +1,89 @@
+"""Where runs fail, learnt from where they have."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from robustbo_torch.decisions.goals import root
+from robustbo_torch.models.belief import Belief, read_beliefs
+from robustbo_torch.models.fitting import fit_gp
+from robustbo_torch.models.kernels import squared_distance
+from robustbo_torch.numerics import sobol, tensor_like
+from robustbo_torch.optim.domain import Domain
+from robustbo_torch.perturbations import Scatter
+from robustbo_torch.study.advice.validation import cross_validate
+
+_MOST_RUNS = 1000
+
+
+class _Pattern(NamedTuple):
+    belief: Belief  # of the labels ±1
+    enough: Tensor  # the mean that counts as success: a lower one where runs fail at random
+    ratio: float
+
+
+class Failures:
+    """From the settings that `worked` (`n x d`) and those that `failed` (`k x d`).
+
+    A setting counts as safe where it is much nearer to a success than to any failure, and where a GP of the
+    labels ±1 expects success. The first rule makes every failure count, and the second carries what they have
+    in common to settings far from any.
+    """
+
+    def __init__(self, worked: Tensor, failed: Tensor, bounds: Tensor) -> None:
+        self._bounds = bounds
+        self.worked = worked.unique(dim=0)
+        failed = failed.unique(dim=0)
+        # A setting that has also worked failed by accident.
+        if len(worked) and len(failed):
+            failed = failed[self._distance(failed, self.worked) > 1e-6]
+        self.failed = failed
+
+    def __bool__(self) -> bool:
+        return len(self.failed) > 0
+
+    def _distance(self, X: Tensor, others: Tensor) -> Tensor:
+        """From each of `X` (`... x d`) to the nearest of `others`, in the unit cube."""
+        low, high = self._bounds
+        span = (high - low).where(high > low, torch.inf)
+        return root(squared_distance((X - low) / span, (others - low) / span).amin(-1))
+
+    @cached_property
+    def _pattern(self) -> _Pattern:
+        worked, failed = (X[:: len(X) // _MOST_RUNS + 1] for X in (self.worked, self.failed))
+        labels = torch.cat([worked.new_ones(len(worked), 1), -failed.new_ones(len(failed), 1)])
+        model = fit_gp(torch.cat([worked, failed]), labels, self._bounds, kernel="matern")
+        belief = read_beliefs(model, worked, verified=True)[0]
+        enough = (belief.mean(worked).quantile(0.2) - 0.1).clamp_max(0.6)
+        # Failures that can be predicted mark a region to keep well clear of. Others may be accidents.
+        return _Pattern(belief, enough, 1.5 + 5 * max(cross_validate(model).explained, 0))
+
+    def safety(self, X: Tensor, ratio: float | None = None) -> Tensor:
+        """`... x d` to `... x 2`: at least zero where a failure is `ratio` times as far away as a success."""
+        belief, enough, usual = self._pattern
+        nearer = self._distance(X, self.failed) - (ratio or usual) * self._distance(X, self.worked)
+        return torch.stack([nearer, belief.mean(X.unsqueeze(-2)).squeeze(-1) - enough], dim=-1)
+
+    def safety_in_use(self, X: Tensor, scatter: Scatter, ratio: float) -> Tensor:
+        """`safety`, with no failure within reach of the scatter."""
+        reach = scatter.reach
+        center = scatter.to_natural(X).unsqueeze(-2)
+        ends = scatter.to_model(center + torch.cat([reach.diag(), -reach.diag()]), center)
+        clear = self._distance(ends, self.failed) - self._distance(ends, self.worked)
+        return torch.cat([self.safety(X, ratio), clear.amin(-1, keepdim=True)], dim=-1)
+
+    def among_successes(self, domain: Domain, good: Tensor) -> Domain:
+        """The domain as a pool of settings between the `good` ones that worked (`k x d`, the best first).
+
+        Past the last success, the edge of failure could be anywhere.
+        """
+        if domain.pool is not None:
+            tried = self._distance(domain.pool.where(domain.free.view(-1, good.shape[-1])[0], good[0]), good)
+            return replace(domain, pool=domain.pool[tried <= tried.min() + 1e-6])
+        draws = tensor_like(sobol(1024, 3, 0), good)
+        first, second = (good[(draws[:, i] ** 3 * len(good)).long()] for i in range(2))
+        box = replace(domain, low=self._bounds[0], high=self._bounds[1])
+        return replace(domain, pool=box.snap(torch.cat([good, first.lerp(second, draws[:, 2:])])))

@@ -1,0 +1,195 @@
+"""Which run to make next."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from robustbo_torch.decisions.criterion import Criterion
+from robustbo_torch.decisions.goals import Extremum
+from robustbo_torch.models.pooling import pool_repeats
+from robustbo_torch.optim.domain import Domain, NoFeasibleSetting
+from robustbo_torch.optim.feasibility import Feasibility
+from robustbo_torch.optim.search import maximize_acquisition
+from robustbo_torch.study.advice.encoding import Encoding
+from robustbo_torch.study.advice.failures import Failures
+from robustbo_torch.study.advice.methods import METHODS, Situation, automatic_method
+from robustbo_torch.study.advice.surrogate import Surrogate
+
+# In the unit cube, along the input that differs most: nearer than this to a run is that run again.
+_APART_FROM_PENDING, _APART_FROM_DONE = 0.02, 2e-4
+_RUNS_OF_A_REPEAT = 3
+
+
+def starting_runs(encoding: Encoding) -> int:
+    """How many distinct settings fill the space before a model chooses."""
+    spec, inputs, settings = encoding.spec, 0, math.inf if encoding.measured else 1.0
+    for name, variable in spec.inputs.items():
+        levels = encoding.domain.levels.get(encoding.columns[name][0], variable.labels)
+        count = len(levels) if levels is not None else math.inf if len(set(variable.bounds)) > 1 else 1
+        inputs += count - 1 if variable.labels else count > 1
+        settings *= count
+    if encoding.domain.pool is not None and not encoding.measured:
+        settings = len(encoding.domain.pool)
+    return int(min(max(5, 2 * inputs + 2), inputs + 20, settings))
+
+
+def distance_to_nearest(domain: Domain, X: Tensor, others: Tensor, norm: float = 2.0) -> Tensor:
+    """From each of `X` (`k x d`) to `others` (`n x d`), in units of the domain's ranges."""
+    if not len(others):
+        return X.new_full(X.shape[:1], torch.inf)
+    span = (domain.high - domain.low).where(domain.free, 1.0)
+    A, B = ((points.detach() - domain.low) / span for points in (X, others))
+    return torch.cdist(A, B, p=norm, compute_mode="donot_use_mm_for_euclid_dist").amin(-1)
+
+
+def space_filling(encoding: Encoding, domain: Domain, taken: Tensor, seed: int) -> Tensor:
+    """The feasible setting that is farthest from those `taken`, among a few of an even sequence.
+
+    Among many, the farthest would always be in a corner.
+    """
+    count = 2 * max(starting_runs(encoding), len(taken) + 1)
+    X = domain.sample(max(count, 512), seed)
+    if domain.is_constrained:
+        feasibility = Feasibility(domain, X)
+        if domain.pool is None and (feasibility.violation(X) == 0).sum() < count:
+            X = feasibility.restore(X)
+        X = X[feasibility.violation(X) == 0]
+        if not len(X):
+            raise NoFeasibleSetting
+    if domain.pool is not None:
+        X = X[torch.randperm(len(X), generator=torch.Generator().manual_seed(seed % 2**63), device=X.device)]
+    distance = distance_to_nearest(encoding.domain, X, taken)
+    new = (distance > 0).nonzero()[:count, 0]
+    if len(new):
+        return X[new[distance[new].argmax()]]
+    # Every setting has been asked for: repeat the one with the fewest runs.
+    return X[(X.unsqueeze(-2) == taken).all(-1).sum(-1).argmin()]
+
+
+def wants_repeats(encoding: Encoding, surrogate: Surrogate, criterion: Criterion, runs: Tensor) -> bool:
+    """Whether the answer hangs on a noise that the repeats in `runs` (`n x d`) are too few to show."""
+    is_about_noise = not isinstance(criterion.goal, Extremum) or criterion.risk.is_tail
+    if not is_about_noise and not criterion.limits:
+        return False
+    models = surrogate.outcomes.values()
+    if all(model.degrees and not model.repeats_differ for model in models):
+        return False
+    # Where inputs vary too, or only a limit is at stake, wait for the fit to show that noise matters.
+    if encoding.has_scatter or not is_about_noise:
+        is_early = len(runs) < 2 * starting_runs(encoding)
+        if is_early or all(model.noise_share < 0.01 for model in models):
+            return False
+    return len(runs) - len(runs.unique(dim=0)) < max(2, 0.3 * len(runs))
+
+
+@dataclass(frozen=True)
+class Planner:
+    """Chooses runs in `domain`, which is in the present environment, after those `done` (`n x d`)."""
+
+    encoding: Encoding
+    surrogate: Surrogate
+    criterion: Criterion
+    failures: Failures
+    domain: Domain
+    done: Tensor
+    seed: int
+
+    def next_run(self, pending: Tensor) -> Tensor:
+        runs = torch.cat([self.done, pending])
+        if wants_repeats(self.encoding, self.surrogate, self.criterion, runs):
+            repeat = self._repeat(pending)
+            if repeat is not None:
+                return repeat
+        safe = self.domain.where(self.failures.safety) if self.failures else self.domain
+        try:
+            return self._by_method(safe, pending)
+        except NoFeasibleSetting:
+            taken = torch.cat([runs, self.failures.failed])
+            return space_filling(self.encoding, self.domain, taken, self.seed)
+
+    def _by_method(self, domain: Domain, pending: Tensor) -> Tensor:
+        seed = self.seed + len(self.done) + len(pending)
+        claimed = torch.cat([pending, self.failures.failed])
+        settings = pool_repeats(self.done, self.done[:, :1]).X
+        encoding = self.encoding
+        now = Situation(
+            self.surrogate.model,
+            self.criterion,
+            domain,
+            encoding.bounds,
+            encoding.measured,
+            settings,
+            claimed,
+            seed,
+        )
+        method = encoding.spec.method
+        acquisition = METHODS[
+            automatic_method(self.criterion, bool(encoding.measured)) if method == "auto" else method
+        ](now)
+        is_new = self._novelty(pending)
+        probe = None if self.criterion.scatter.is_zero else getattr(acquisition, "probe", None)
+        X, values = maximize_acquisition(
+            acquisition if probe else _OnlyNew(acquisition, is_new), domain, seed=seed
+        )
+        feasibility = Feasibility(domain, domain.sample(16, seed))
+        for center in X[values.isfinite()][:3]:
+            x = center if probe is None else probe(center[None])[0]
+            x = x if domain.pool is not None else feasibility.restore(x[None])[0]
+            is_allowed = (
+                domain.pool is None or distance_to_nearest(domain, x[None], domain.sample(0, 0)) < 1e-9
+            )
+            x = x if is_allowed and feasibility.violation(x[None]) == 0 else center
+            if is_new(x[None]):
+                return x
+        # All that the method wants to know is known or on its way, so look where the model knows least.
+        beliefs = now.informed.beliefs
+
+        def doubt(X: Tensor) -> Tensor:
+            return torch.stack([b.variance(b.at(X)).log() for b in beliefs]).sum(0).squeeze(-1)
+
+        return maximize_acquisition(_OnlyNew(doubt, is_new), domain, 4, iterations=10, seed=seed)[0][0]
+
+    def _novelty(self, pending: Tensor) -> Callable[[Tensor], Tensor]:
+        """Whether settings `k x d` are clear of the pending runs, and unless runs are noisy, of all."""
+        box = self.encoding.domain
+        is_noisy = any(model.repeats_differ for model in self.surrogate.outcomes.values())
+        done = self.done[:0] if is_noisy and box.pool is None else self.done.unique(dim=0)
+        # Neighbouring levels and candidates are different settings, however close they lie.
+        apart = _APART_FROM_PENDING if box.pool is None and self.domain.continuous.any() else 1e-9
+
+        def is_new(X: Tensor) -> Tensor:
+            from_pending, from_done = (
+                distance_to_nearest(box, X, runs, torch.inf) for runs in (pending, done)
+            )
+            return (from_pending > apart) & (from_done > min(apart, _APART_FROM_DONE))
+
+        return is_new
+
+    @torch.no_grad()
+    def _repeat(self, pending: Tensor) -> Tensor | None:
+        """Of the settings with few runs that can be run today, the best if they were all quiet."""
+        domain = self.domain
+        X = self.done.unique(dim=0)
+        counts = torch.cdist(X, torch.cat([self.done, pending]), p=torch.inf).eq(0).sum(-1)
+        allowed = domain.snap(X) if domain.pool is None else domain.sample(0, 0)
+        can_run = (distance_to_nearest(domain, X, allowed) < 1e-9) & (counts < _RUNS_OF_A_REPEAT)
+        can_run &= Feasibility(domain, X).violation(X) == 0
+        can_run &= distance_to_nearest(domain, X, pending) > 0
+        if not can_run.any():
+            return None
+        quiet = replace(self.criterion, process_variance=None)
+        return X[can_run][quiet.estimate(X[can_run]).argmax()]
+
+
+class _OnlyNew:
+    """An acquisition function that puts every setting that is not new below all that are."""
+
+    def __init__(self, acquisition: Callable[[Tensor], Tensor], is_new: Callable[[Tensor], Tensor]) -> None:
+        self._acquisition, self._is_new = acquisition, is_new
+        self.incumbent = getattr(acquisition, "incumbent", None)
+
+    def __call__(self, X: Tensor) -> Tensor:
+        return self._acquisition(X).where(self._is_new(X.squeeze(-2)), -1e100)

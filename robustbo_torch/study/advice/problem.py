@@ -1,0 +1,119 @@
+"""A spec's goals, risk and limits, as a criterion."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from robustbo_torch.decisions.criterion import Criterion
+from robustbo_torch.decisions.goals import Extremum, Goal, Limit, Outputs, Target, Window, Yield
+from robustbo_torch.decisions.stencils import Spread
+from robustbo_torch.numerics import in_chunks
+from robustbo_torch.perturbations import Perturbation, Scatter
+from robustbo_torch.risk import Risk
+from robustbo_torch.study.advice.encoding import Encoding
+from robustbo_torch.study.advice.surrogate import Surrogate
+from robustbo_torch.study.results import Forecast
+from robustbo_torch.study.spec import Spec
+
+# Below this share of an outcome's variance, the fitted noise is the model's own floor.
+_NO_NOISE = 1e-7
+
+
+def windows(spec: Spec, surrogate: Surrogate) -> dict[str, Window]:
+    """Of the outcomes that are yields or limits."""
+    return {
+        name: Window(index, outcome.low, outcome.high, surrogate.outcomes[name].scale)
+        for index, (name, outcome) in enumerate(spec.outcomes.items())
+        if outcome.goal in ("yield", "limit")
+    }
+
+
+def state_criterion(encoding: Encoding, surrogate: Surrogate) -> Criterion:
+    spec = encoding.spec
+    limits = [
+        Limit(**vars(window), probability=spec.outcomes[name].probability)
+        for name, window in windows(spec, surrogate).items()
+        if spec.outcomes[name].goal == "limit"
+    ]
+    # Runs that already suffer the scatter have it in their mean and in their noise.
+    perturbation = encoding.scatter if spec.varies == "in_use" else Perturbation()
+    is_noisy = any(outcome.noise_share > _NO_NOISE for outcome in surrogate.outcomes.values())
+    noise = surrogate.process_variance if is_noisy else None
+    risk = Risk(spec.risk, spec.level)
+    goal = _goal(spec, surrogate)
+    return Criterion.of(surrogate.model, encoding.bounds, perturbation, goal, risk, limits, noise)
+
+
+def _goal(spec: Spec, surrogate: Surrogate) -> Goal:
+    wanted = {i: outcome for i, outcome in enumerate(spec.outcomes.values()) if outcome.goal != "limit"}
+    first, kind = next((i, outcome.goal) for i, outcome in wanted.items())
+    if kind == "yield":
+        return Yield(tuple(window for window in windows(spec, surrogate).values() if window.output in wanted))
+    if kind == "target":
+        targets, weights = zip(
+            *((outcome.target, outcome.weight) for outcome in wanted.values()), strict=True
+        )
+        return Target(tuple(wanted), targets, weights, rooted=spec.risk != "expectation")
+    return Extremum(first, 1.0 if kind == "maximize" else -1.0)
+
+
+@dataclass(frozen=True)
+class _Nominal(Criterion):
+    """Trusts the posterior mean, and of the many settings that hit a target takes the most central.
+
+    Counting doubt would send it to where the runs are, which is the robust setting.
+    """
+
+    pull: Callable[[Tensor], Tensor] | None = None
+
+    def predict(self, X: Tensor, points: Tensor, outputs: Sequence[int]) -> tuple[Outputs, Outputs]:
+        return [belief.mean(points) for belief in self.beliefs], self.noise(points)
+
+    def estimate(self, X: Tensor) -> Tensor:
+        # A firm pull leads the coarse search to the middle, and a faint one lets the fine one hit.
+        return super().estimate(X) + (0 if self.pull is None else self.pull(X) / self.fineness**4)
+
+
+def without_variation(encoding: Encoding, surrogate: Surrogate, criterion: Criterion) -> Criterion:
+    """What someone who ignores scatter and noise would optimise, with limits that hold at the set point."""
+    goal, pull = criterion.goal, None
+    if isinstance(goal, Target):
+        goal, scales = replace(goal, rooted=False), [model.scale for model in surrogate.outcomes.values()]
+        strength = 0.03 * min(w * scales[i] ** 2 for i, w in zip(goal.outputs, goal.weights, strict=True))
+
+        def pull(X: Tensor) -> Tensor:
+            return -strength * (encoding.domain.to_unit(X) - 0.5).square().sum(-1)
+
+    averaged = criterion.beliefs[goal.output] if isinstance(goal, Extremum) else None
+    still = Perturbation()
+    scatter = Scatter(still, encoding.bounds)
+    return _Nominal(
+        criterion.beliefs, averaged, still, scatter, goal, Risk("expectation"), criterion.limits, pull=pull
+    )
+
+
+@torch.no_grad()
+def forecast(spec: Spec, surrogate: Surrogate, criterion: Criterion, x: Tensor) -> dict[str, Forecast]:
+    """Each outcome in use at the setting `x` (`d`). Beyond an edge that fails, it is out of its limits."""
+    points, weights, outside = Spread(criterion.scatter, 4096, smooth=False)(x)
+    limited = windows(spec, surrogate)
+    forecasts = {}
+    for (name, outcome), model in zip(spec.outcomes.items(), surrogate.outcomes.values(), strict=True):
+        belief, noise = model.belief, model.process_variance(points)
+        f = in_chunks(belief.mean, points, belief.cost)
+        share = None
+        if name in limited:
+            doubt = belief.variance(belief.at(points[:: max(1, len(points) // 61)])).mean()
+            share = float(weights @ limited[name].share(f, noise + doubt))
+        counted = weights
+        if outside is not None and name not in limited:
+            f = torch.nn.functional.pad(f, (0, 1), value=spec.fail_value)
+            noise, counted = torch.nn.functional.pad(noise, (0, 1)), torch.cat([weights, outside])
+        mean = float(counted @ f / counted.sum())
+        spread = float(counted @ ((f - mean).square() + noise) / counted.sum()) ** 0.5
+        forecasts[name] = Forecast(
+            mean, spread, None if outcome.target is None else mean - outcome.target, share
+        )
+    return forecasts

@@ -1,0 +1,288 @@
+"""The numbers behind a report: what happens in use at the recommended setting, and how the runs got there."""
+
+from collections.abc import Collection
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import torch
+from pandas import DataFrame, concat
+from torch import Tensor
+
+from robustbo_torch.decisions.criterion import Criterion
+from robustbo_torch.decisions.draws import assess
+from robustbo_torch.decisions.goals import Extremum, root
+from robustbo_torch.decisions.stencils import Spread
+from robustbo_torch.numerics import in_chunks
+from robustbo_torch.optim.domain import Domain
+from robustbo_torch.perturbations import Perturbation, Scatter
+from robustbo_torch.study.advice.advisor import Advisor, Environment
+from robustbo_torch.study.advice.encoding import Encoding
+from robustbo_torch.study.errors import StudyError
+from robustbo_torch.study.results import Choice, Recommendation, Setting
+from robustbo_torch.study.spec import STATE
+
+MOST_BARS = 12
+MOST_LEVELS = 12
+
+# A notebook draws several plots of one recommendation, and the search for it is the slow part.
+_FOUND: WeakKeyDictionary[Advisor, dict[frozenset, Recommendation]] = WeakKeyDictionary()
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """An outcome in use: a Gaussian for each of k points that the inputs may land on. Each is `... x k`.
+
+    The weights sum to one, less the chance of landing beyond an edge that fails.
+    """
+
+    means: Tensor
+    variances: Tensor
+    weights: Tensor
+
+    @property
+    def lost(self) -> Tensor:
+        return (1 - self.weights.sum(-1)).clamp_min(0)
+
+    @property
+    def mean(self) -> Tensor:
+        """Of the runs that are not lost."""
+        return (self.weights * self.means).sum(-1) / self.weights.sum(-1)
+
+    @property
+    def spread(self) -> Tensor:
+        """The sd that the inputs' scatter alone causes."""
+        return replace(self, means=(self.means - self.mean.unsqueeze(-1)).square()).mean.sqrt()
+
+    def below(self, y: Tensor) -> Tensor:
+        """The share of all runs under `y`, which broadcasts with `...`."""
+        z = (y.unsqueeze(-1) - self.means) / root(self.variances)
+        return (self.weights * torch.special.ndtr(z)).sum(-1)
+
+    def quantile(self, share: float) -> Tensor:
+        """Of the runs that are not lost, by bisection."""
+        reach = 6 * root(self.variances)
+        low, high = (self.means - reach).amin(-1), (self.means + reach).amax(-1)
+        for _ in range(24):
+            middle = (low + high) / 2
+            is_under = self.below(middle) < share * self.weights.sum(-1)
+            low, high = middle.where(is_under, low), high.where(is_under, middle)
+        return (low + high) / 2
+
+
+class Progress(NamedTuple):
+    """The runs that beat all before them: their places in the table, from 1, and their values."""
+
+    places: np.ndarray
+    values: np.ndarray
+
+
+class Policy(NamedTuple):
+    """The best of `settings` for k environments, each with its environment."""
+
+    settings: list[Setting]
+    best: np.ndarray  # k x 3: the value, and the ends of its interval
+    kept: np.ndarray  # k: the value of keeping the recommended setting instead; NaN where that is not allowed
+    notes: list[str]
+    impossible: list[float | str]  # the values, left out of the k, at which no setting is allowed
+
+
+def typical_environment(advisor: Advisor) -> dict[str, float | str]:
+    """That of the finished run nearest the middle of them all. Medians could pair up as no run has."""
+    U = advisor.encoding.domain.to_unit(advisor.done)[:, advisor.encoding.measured]
+    if not U.numel():
+        return {}
+    row = advisor.finished.iloc[int((U - U.quantile(0.5, dim=0)).abs().sum(-1).argmin())]
+    return {name: variable.plain(row[name]) for name, variable in advisor.spec.environment.items()}
+
+
+class Analysis:
+    """A study around its recommendation for `environment`, by default a typical one."""
+
+    def __init__(self, advisor: Advisor, environment: Environment | None = None) -> None:
+        self.advisor, self.spec, self.encoding = advisor, advisor.spec, advisor.encoding
+        self.criterion = advisor.criterion
+        self.environment = dict(environment or typical_environment(advisor))
+        wanted = {name: o.goal for name, o in self.spec.outcomes.items() if o.goal != "limit"}
+        self.wanted, self.goal = list(wanted), next(iter(wanted.values()))
+        self.is_extremum = isinstance(self.criterion.goal, Extremum)
+        # A gain is `sign` times a rise in value.
+        self.sign = -1 if self.goal in ("minimize", "target") else 1
+
+    @cached_property
+    def found(self) -> Recommendation:
+        known, key = _FOUND.setdefault(self.advisor, {}), frozenset(self.environment.items())
+        if key not in known:
+            known[key] = self.advisor.recommend(self.environment)
+        return known[key]
+
+    def point(self, choice: Choice) -> Tensor:
+        """The model's columns (`d`) for a choice in this environment."""
+        return self.encoding.encode(DataFrame([{**choice.inputs, **self.environment}]))[0]
+
+    @property
+    @torch.no_grad()
+    def nominal_misses_a_limit(self) -> bool:
+        """Under variation, and by more than the recommended setting does."""
+        if not self.criterion.limits:
+            return False
+        X = torch.stack([self.point(self.found), self.point(self.found.nominal)])
+        robust, nominal = self.criterion.estimate_slacks(X).amin(-1)
+        return bool(nominal < robust.clamp_max(0))
+
+    @cached_property
+    def domain(self) -> Domain:
+        """In this environment, with every constraint, and not confined to a pool."""
+        return Encoding(self.spec).domain_in(self.environment)
+
+    def is_allowed(self, X: Tensor) -> Tensor:
+        """Whether each of `X` (`k x d`) is in range and meets the constraints, up to a table's rounding."""
+        domain = self.domain
+        margin = 1e-6 * (domain.high - domain.low) + 1e-12 * domain.high.abs()
+        inside = (domain.low - margin <= X) & (domain.high + margin >= X)
+        inside[:, self.encoding.measured] = True
+        allowed = inside.all(-1)
+        box = domain.sample(64, 0)
+        for slack in domain.inequalities:
+            allowed &= (slack(X) >= -1e-6 * slack(box).abs().nanmedian(0).values).all(-1)
+        for gap in domain.equalities:
+            allowed &= (gap(X).abs() <= 5e-3 * gap(box).abs().nanmedian(0).values).all(-1)
+        return allowed
+
+    @torch.no_grad()
+    def in_use(self, name: str, X: Tensor, count: int = 4096, scatter: Scatter | None = None) -> Mixture:
+        """The outcome `name` at the settings `X` (`... x d`), were the model's mean the truth."""
+        points, weights, _ = Spread(scatter or self.criterion.scatter, count, smooth=False)(X)
+        model, flat = self.advisor.surrogate.outcomes[name], points.flatten(0, -2)
+        means, variances = (
+            in_chunks(function, flat, model.belief.cost).view(weights.shape)
+            for function in (model.belief.mean, model.process_variance)
+        )
+        return Mixture(means, variances, weights)
+
+    def histograms(self, name: str, bins: int = 60) -> tuple[np.ndarray, np.ndarray]:
+        """Edges (`bins + 1`), and the share of runs between them (`2 x bins`): robust, then nominal."""
+        mixture = self.in_use(
+            name, torch.stack([self.point(self.found), self.point(self.found.nominal)]), 2**14
+        )
+        low, high = float(mixture.quantile(0.001).min()), float(mixture.quantile(0.999).max())
+        margin = max(0.04 * (high - low), 1e-4 * self.advisor.surrogate.outcomes[name].scale)
+        edges = np.linspace(low - margin, high + margin, bins + 1)
+        return edges, mixture.below(torch.from_numpy(edges)[:, None]).diff(dim=0).T.numpy()
+
+    @torch.no_grad()
+    def model_sd(self, name: str, choice: Choice) -> float:
+        """How far the model's mean of an outcome may be off at a setting."""
+        belief = self.advisor.surrogate.outcomes[name].belief
+        return float(belief.variance(belief.at(self.point(choice)[None])).sqrt())
+
+    def noise_sd(self, name: str) -> float:
+        """Of the process, at the recommended setting."""
+        mixture = self.in_use(name, self.point(self.found), 256)
+        return float(replace(mixture, means=mixture.variances).mean.sqrt())
+
+    @cached_property
+    def scattering(self) -> list[str]:
+        return [name for name, variable in self.spec.inputs.items() if variable.sd or variable.tolerance]
+
+    def _scatter_of(self, names: Collection[str]) -> Perturbation:
+        """With every other input held still."""
+        # A ball that lost a dimension would widen in the others, and one that is merely flat does not.
+        still = 1e-6 if self.spec.region == "ball" and self.spec.edge != "fail" else 0.0
+        columns = [self.encoding.columns[name][0] for name in names]
+        return self.encoding.scatter.scaled(np.where(np.isin(range(self.encoding.dim), columns), 1.0, still))
+
+    @cached_property
+    def spreads(self) -> dict[str, dict[str, float]]:
+        """The sd that an input's scatter alone gives each outcome, for the inputs that matter most."""
+        x, spreads, harm = self.point(self.found), {}, {}
+        models = self.advisor.surrogate.outcomes
+        for name in self.scattering:
+            scatter = Scatter(self._scatter_of([name]), x)
+            mixtures = {outcome: self.in_use(outcome, x, 1024, scatter) for outcome in models}
+            spreads[name] = {outcome: float(mixture.spread) for outcome, mixture in mixtures.items()}
+            harm[name] = max(float(m.spread / models[o].scale + m.lost) for o, m in mixtures.items())
+        return {name: spreads[name] for name in sorted(harm, key=lambda name: -harm[name])[:MOST_BARS]}
+
+    def _gain_with(self, perturbation: Perturbation, is_noisy: bool) -> float:
+        old, surrogate, x = self.criterion, self.advisor.surrogate, self.point(self.found)
+        noise = old.process_variance if is_noisy else None
+        new = Criterion.of(surrogate.model, x[None], perturbation, old.goal, old.risk, old.limits, noise)
+        value = assess(new, x[None], surrogate.noise_doubt if noise else None).value
+        return self.sign * (float(value) - self.found.value)
+
+    @cached_property
+    def costs(self) -> dict[str, float]:
+        """What the recommended setting would gain if an input did not scatter, largest first.
+
+        It is empty where the runs suffer the scatter already, since the model cannot take it out again.
+        """
+        names = self.spreads if self.spec.varies == "in_use" else {}
+        costs = {n: self._gain_with(self._scatter_of({*self.scattering} - {n}), True) for n in names}
+        return dict(sorted(costs.items(), key=lambda item: -item[1]))
+
+    @cached_property
+    def noise_cost(self) -> float | None:
+        """As `costs`, for the process noise; None where the value does not count it."""
+        criterion = self.criterion
+        counts = criterion.process_variance and (criterion.risk.is_tail or not self.is_extremum)
+        return self._gain_with(criterion.perturbation, False) if counts else None
+
+    @cached_property
+    @torch.no_grad()
+    def progress(self) -> Progress:
+        """By today's model and in this environment. Only runs that meet the constraints and limits count."""
+        criterion, X = self.criterion, self.advisor.done.clone()
+        X[:, self.encoding.measured] = self.point(self.found)[self.encoding.measured]
+        settings, index = X.unique(dim=0, return_inverse=True)
+        counts = self.is_allowed(settings)
+        if criterion.limits:
+            counts &= (in_chunks(criterion.estimate_slacks, settings, criterion.cost) >= 0).all(-1)
+        # The quick estimate finds the few runs that are worth assessing.
+        scores = in_chunks(criterion.estimate, settings, criterion.cost).where(counts, -torch.inf)
+        rows = _records(scores[index].numpy())
+        values = self.advisor.assess(X[rows]).value.numpy() if len(rows) else np.zeros(0)
+        kept = _records(self.sign * values)
+        return Progress(self.places("done")[rows[kept]], values[kept])
+
+    def places(self, state: str) -> np.ndarray:
+        """Where in the table the runs in `state` are, from 1."""
+        return np.flatnonzero(self.advisor.runs[STATE] == state) + 1
+
+    def policy(self, name: str, points: int = 9) -> Policy:
+        """As `name` goes over what the runs have seen, with the rest of this environment held."""
+        variable, seen = self.spec.environment[name], self.advisor.finished[name]
+        if variable.values:
+            usual = sorted(variable.values, key=lambda value: -(seen == value).sum())[:MOST_LEVELS]
+            values = [value for value in (variable.labels or sorted(variable.values)) if value in usual]
+        else:
+            spaced = np.geomspace if variable.log else np.linspace
+            values = list(np.unique(spaced(seen.min(), seen.max(), points).clip(seen.min(), seen.max())))
+        table = self._best_in(DataFrame([{**self.environment, name: value} for value in values]))
+        X = self.encoding.encode(table.assign(**self.found.inputs))
+        kept = self.advisor.assess(X).value.where(self.is_allowed(X), torch.nan)
+        notes = [
+            "misses a limit" if not row.get("meets_limits", True) else "extrapolated" * row["extrapolated"]
+            for row in table.to_dict("records")
+        ]
+        settings = table[list(self.spec.variables)].to_dict("records")
+        impossible = [value for value in values if value not in set(table[name])]
+        return Policy(settings, table[["value", "low", "high"]].to_numpy(), kept.numpy(), notes, impossible)
+
+    def _best_in(self, environments: DataFrame) -> DataFrame:
+        """The advisor's policy, for those of the environments that allow any setting."""
+        with suppress(StudyError):
+            return self.advisor.policy(environments)
+        tables = []
+        for index in environments.index:
+            with suppress(StudyError):
+                tables.append(self.advisor.policy(environments.loc[[index]]))
+        return concat(tables or [self.advisor.policy(DataFrame([self.environment]))], ignore_index=True)
+
+
+def _records(scores: np.ndarray) -> np.ndarray:
+    """The indices of the scores that are above all before them."""
+    return np.flatnonzero(scores > np.maximum.accumulate(np.append(-np.inf, scores))[:-1])

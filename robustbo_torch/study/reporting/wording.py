@@ -1,0 +1,221 @@
+"""A report's findings in plain words. All of it is plain text, for whoever shows it to escape."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from robustbo_torch.study.advice.cautions import POORLY_EXPLAINED
+from robustbo_torch.study.advice.planner import starting_runs
+from robustbo_torch.study.reporting.analysis import Analysis
+from robustbo_torch.study.results import Choice
+from robustbo_torch.study.spec import Spec
+from robustbo_torch.study.summary import estimate_text, value_text
+from robustbo_torch.study.variables import Input, Outcome
+
+# Of 90% intervals. With ten settings, chance alone falls below this once in eighty studies.
+_POORLY_COVERED = 0.7
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def joined(items: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
+
+
+def rounded(value: float, digits: int = 2) -> str:
+    """To so many significant digits, and 1200 rather than 1.2e+03."""
+    return f"{float(f'{value:.{digits}g}') + 0.0:g}"
+
+
+def percent(share: float) -> str:
+    """With enough digits that a share short of all is not taken for all."""
+    if share > 0.9999:
+        return ">99.99%"
+    return f"{share:.2%}" if share > 0.99 else f"{share:.1%}"
+
+
+def _is_yield(spec: Spec) -> bool:
+    return any(outcome.goal == "yield" for outcome in spec.outcomes.values())
+
+
+def value_name(spec: Spec) -> str:
+    """For an axis, where the value is not an outcome."""
+    return "share within limits" if _is_yield(spec) else "distance from target"
+
+
+def estimate(spec: Spec, value: float, interval: tuple[float, float]) -> tuple[str, str]:
+    """A value and its interval."""
+    if _is_yield(spec):
+        return percent(value), " to ".join(map(percent, interval))
+    return estimate_text(value, interval)
+
+
+def setting(spec: Spec, name: str, value: Any) -> str:
+    return value_text(spec.variables[name], value, 4)
+
+
+def conditions(spec: Spec, environment: Mapping[str, Any]) -> str:
+    return joined([f"{name} = {setting(spec, name, value)}" for name, value in environment.items()])
+
+
+def allowed(variable: Input) -> str:
+    if variable.values:
+        texts = [v if isinstance(v, str) else f"{v:.12g}" for v in variable.values]
+        return ", ".join(texts) if len(texts) <= 6 else f"one of {len(texts):,}"
+    low, high = variable.bounds
+    steps = f", in steps of {variable.step:g}" if variable.step else ""
+    return (
+        f"{value_text(variable, low, 3)} to {value_text(variable, high, 3)}{steps}" if low < high else "fixed"
+    )
+
+
+def scatter(variable: Input) -> str:
+    parts = [f"sd {variable.sd:.4g}"] * bool(variable.sd) + [f"±{variable.tolerance:.4g}"] * bool(
+        variable.tolerance
+    )
+    return joined(parts) or "none"
+
+
+def wish(outcome: Outcome) -> str:
+    """What is wanted of an outcome."""
+    if outcome.goal == "target":
+        return f"target {outcome.target:.10g}" + f", weight {outcome.weight:g}" * (outcome.weight != 1)
+    if outcome.goal not in ("yield", "limit"):
+        return "as large as possible" if outcome.goal == "maximize" else "as small as possible"
+    ends = [
+        f"at {word} {end:.10g}"
+        for word, end in (("least", outcome.low), ("most", outcome.high))
+        if end is not None
+    ]
+    return joined(ends) + f", in {100 * outcome.probability:g}% of runs" * (outcome.goal == "limit")
+
+
+def promise(analysis: Analysis, choice: Choice) -> str:
+    """What the value of `choice` means, as a sentence."""
+    spec, names, goal = analysis.spec, joined(analysis.wanted), analysis.goal
+    value, _ = estimate(spec, choice.value, choice.interval)
+    subject, bound = names, "at least" if analysis.sign > 0 else "at most"
+    if goal == "target":
+        is_weighted = any(spec.outcomes[name].weight != 1 for name in analysis.wanted)
+        kind = "root mean square " * (spec.risk in ("expectation", "worst_case")) + "weighted " * is_weighted
+        subject = f"the {kind}distance of {names} from target"
+    if spec.risk == "var":
+        return f"In {100 * spec.level:g}% of runs, {subject} is expected to be {bound} {value}."
+    if spec.risk == "cvar":
+        return (
+            f"Over the worst {100 * (1 - spec.level):g}% of runs, {subject} is expected to average {value}."
+        )
+    where = "At the worst point within the tolerances" if spec.risk == "worst_case" else "In use"
+    if goal == "yield":
+        return f"{where}, {value} of runs are expected to have {names} within limits."
+    return f"{where}, {subject} is expected to {'be' if goal == 'target' else 'average'} {value}."
+
+
+def amount(analysis: Analysis, change: float) -> str:
+    """A difference between two values."""
+    return f"{rounded(100 * change)} percentage points" if analysis.goal == "yield" else rounded(change)
+
+
+def comparison(analysis: Analysis) -> str:
+    """What allowing for variation has bought."""
+    found, spec = analysis.found, analysis.spec
+    nominal, (value, _) = found.nominal, estimate(spec, found.nominal.value, found.nominal.interval)
+    if all(
+        setting(spec, name, v) == setting(spec, name, nominal.inputs[name])
+        for name, v in found.inputs.items()
+    ):
+        return "Ignoring variation would pick the same setting."
+    gain, start = (
+        analysis.sign * (found.value - nominal.value),
+        "The nominal setting, which ignores variation, gives",
+    )
+    if analysis.nominal_misses_a_limit:
+        return f"{start} {value}, but it keeps within the limits less often than asked."
+    if value == estimate(spec, found.value, found.interval)[0]:
+        return f"{start} the same."
+    if gain < 0:
+        return f"{start} {value}, which is no worse."
+    is_slight = gain < (found.interval[1] - found.interval[0]) / 2
+    doubt = ", which is less than the uncertainty of the value itself" * is_slight
+    return f"{start} {value}. Allowing for variation gains {amount(analysis, gain)}{doubt}."
+
+
+def costliest(analysis: Analysis) -> str:
+    """Which scatter to reduce first."""
+    if not analysis.costs:
+        return (
+            "The runs suffer the scatter already, so its cost cannot be told from the process noise. The "
+            "bars show the spread that each input's scatter causes, judged by the slope of the response."
+        )
+    name, gain = next(iter(analysis.costs.items()))
+    low, high = analysis.found.interval
+    if gain <= max(1e-3 * (high - low), 5e-5 * (analysis.goal == "yield")):
+        return "No input's scatter costs anything to speak of at the recommended setting."
+    noise = analysis.noise_cost or 0.0
+    return (
+        f"The scatter of {name} costs most: without it, the value would improve by {amount(analysis, gain)}."
+    ) + f" The process noise costs more still, {amount(analysis, noise)}." * (noise > gain)
+
+
+def headway(analysis: Analysis) -> str:
+    """How the best run made compares with the recommendation."""
+    places, values = analysis.progress
+    if not len(places):
+        return "No run so far meets the ranges, constraints and limits."
+    found = analysis.found
+    best, ideal = (estimate(analysis.spec, value, found.interval)[0] for value in (values[-1], found.value))
+    return (
+        f"The best setting tried so far was reached after {places[-1]:,} of "
+        f"{counted(len(analysis.advisor.runs), 'run')}. Its value is {best}, against {ideal} for the "
+        "recommendation."
+    )
+
+
+def model_doubts(analysis: Analysis) -> Iterator[str]:
+    """What the cross-validation gives cause to distrust."""
+    for name, model in analysis.advisor.surrogate.outcomes.items():
+        check, count = model.cross_validation, len(model.repeats.X)
+        if count < starting_runs(analysis.encoding):
+            yield f"With {counted(count, 'setting')}, the predictions of {name} cannot be checked yet."
+        elif check.explained < POORLY_EXPLAINED:
+            yield f"The model predicts {name} badly. Do not rely on this report without more runs."
+    yield from overconfidence(analysis)
+
+
+def overconfidence(analysis: Analysis) -> Iterator[str]:
+    for name, model in analysis.advisor.surrogate.outcomes.items():
+        check = model.cross_validation
+        if len(model.repeats.X) >= starting_runs(analysis.encoding) and check.coverage < _POORLY_COVERED:
+            yield (
+                f"The model is too sure of {name}: only {check.coverage:.0%} of settings fall inside their "
+                "90% intervals. Take the intervals in this report as too narrow."
+            )
+
+
+def assumptions(analysis: Analysis) -> Iterator[str]:
+    """What the spec says that no table or plot shows."""
+    spec = analysis.spec
+    if analysis.scattering and spec.varies == "always":
+        yield "The runs suffered the inputs' scatter already, so it is not added again."
+    elif analysis.scattering:
+        yield "The runs were made at exactly the recorded inputs, and the scatter comes later, in use."
+        if spec.region == "ball":
+            yield "The tolerances span an ellipsoid, so the inputs are never all at their extremes at once."
+        failure = "counts as out of limits" if spec.fail_value is None else f"gives {spec.fail_value:g}"
+        yield {
+            "extend": "Scatter may take an input past its range, and the response goes on there.",
+            "truncate": "Scatter never takes an input past its range.",
+            "fail": f"A run whose input scatters past its range {failure}.",
+        }[spec.edge]
+    for name, outcome in spec.outcomes.items():
+        if outcome.measurement_sd:
+            yield f"The gauge for {name} has an sd of {outcome.measurement_sd:g}, which is not the process's."
+    if spec.constraints:
+        yield f"The set values obey {'; '.join(spec.constraints)}."
+    if spec.pool:
+        yield f"Only the candidates in {spec.pool.name} can be set."
+    yield (
+        f"All figures come from a Gaussian process fitted to the runs by robustbo_torch, with seed "
+        f"{analysis.advisor.seed}. Confirm the recommendation with a few runs before relying on it."
+    )

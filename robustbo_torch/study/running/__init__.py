@@ -1,0 +1,1 @@
+"""Closed loops: evaluating runs here, in local processes or on a cluster."""

@@ -1,0 +1,1 @@
+"""Reading and writing a table of runs, as people save them."""

@@ -1,0 +1,209 @@
+"""A first spec for a table, with comments that say what was guessed."""
+
+import json
+import re
+import tomllib
+import unicodedata
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pydantic import ValidationError
+
+from robustbo_torch.study.errors import StudyError, printable
+from robustbo_torch.study.spec import FORMAT, RUN, STATUS, explain, load_spec
+from robustbo_torch.study.storage import read_bytes
+from robustbo_torch.study.tables.cells import FAILED, Column, is_empty, is_number, usual_mark, word_in
+from robustbo_torch.study.tables.formats import file_grid
+from robustbo_torch.study.tables.grid import MAX_BYTES, TOP_ROWS, Grid, Rows, is_blank, text_of
+from robustbo_torch.study.tables.layout import run_rows
+from robustbo_torch.study.tables.numerals import read_numeral
+from robustbo_torch.study.tables.records import Records
+from robustbo_torch.study.text import folded
+from robustbo_torch.study.variables import TableOptions
+
+_MAX_LABELS, _MAX_LEVELS = 12, 6
+_COUNTERS = re.compile(
+    r"(no|nr|num|number|id|index|row|#|sample|trial|exp|experiment|batch|unnamed:\d+)(id|no)?"
+)
+_NOTES = re.compile(r"(note|comment|remark|operator|date|timestamp)s?")
+_COSTS = re.compile(r"loss|cost|error|defect|waste|rmse", re.IGNORECASE)
+_TOP = """\
+# Drafted from {name} ({count:,} runs). Check every guess:
+#  - Which columns are outcomes, and what is wanted of them?
+#  - Which inputs scatter in use? Give each an sd or a tolerance; without any, nothing is made robust.
+#  - Is a column measured rather than set? Rename its section to [environment.name], without sd.
+#  - The ranges are those of the runs. Widen them to all that can be set.
+format = {format}
+risk = "expectation"  # or "worst_case"; or "var" or "cvar", with level = 0.9"""
+
+
+def _is_numeric(cell: Any) -> bool:
+    return is_number(cell) or read_numeral(text_of(cell)) is not None
+
+
+def _guess_header(rows: Rows) -> tuple[int, float]:
+    """The first row with the most words that has numbers soon below it, and a score below 1 for the table."""
+    filled = [index for index, row in enumerate(rows[:TOP_ROWS]) if not is_blank(row)]
+    has_number = [any(map(_is_numeric, rows[index])) for index in filled]
+    words = [sum(bool(text_of(cell)) and not _is_numeric(cell) for cell in rows[index]) for index in filled]
+    if not filled:
+        return 0, 0.0
+    best = max(range(len(filled)), key=lambda i: (words[i], any(has_number[i + 1 : i + 3])))
+    width = len(rows[filled[best]])
+    fitting = sum(has_number[i] and len(rows[filled[i]]) <= width for i in range(best + 1, len(filled)))
+    size = (words[best] - 1) * (fitting + 0.1) if words[best] else 0
+    return filled[best], size / (size + 1)
+
+
+def _toml(value: Any) -> str:
+    if isinstance(value, str):
+        return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
+    if isinstance(value, list):
+        return f"[{', '.join(map(_toml, value))}]"
+    return str(int(value)) if float(value).is_integer() and abs(value) < 1e15 else repr(float(value))
+
+
+def _name(header: str, taken: set[str]) -> str:
+    """A name that a constraint can use: the header without its unit and symbols."""
+    words = unicodedata.normalize("NFKC", re.sub(r"(?<=.)[(\[].*", "", header))
+    stem = re.sub(r"\W+", "_", words).strip("_") or "column"
+    stem = f"x{stem}" if stem[0].isdigit() or folded(stem) in (RUN, STATUS) else stem
+    name = next(name for i in range(1, len(taken) + 2) if (name := stem + f"_{i}" * (i > 1)) not in taken)
+    taken.add(name)
+    return name
+
+
+def _kind(column: Column) -> str:
+    """What a column holds: "numbers", "results" (numbers with gaps), "labels", or why it is left out."""
+    key = word_in(column.header)
+    present = [cell for cell in column.cells if not is_empty(cell) and word_in(cell) != FAILED]
+    count = sum(is_number(cell) or cell in column.numerals for cell in present)
+    if key in (RUN, STATUS):
+        return "the study's own"
+    if _NOTES.fullmatch(key):
+        return "notes"
+    if _COUNTERS.fullmatch(key) and len(set(map(text_of, present))) == len(present) > 0:
+        return "it numbers the rows"
+    if not present:
+        return "empty"
+    if 2 * count > len(present):
+        return "numbers" if len(present) == len(column.cells) else "results"
+    texts = [text_of(cell) for cell in column.cells]
+    distinct = len(set(map(folded, texts)))
+    is_label = all(texts) and all(isinstance(cell, str | bool) for cell in column.cells)
+    return "labels" if is_label and 1 < distinct <= min(_MAX_LABELS, 0.75 * len(texts)) else "text"
+
+
+def _domain(values: np.ndarray) -> Iterator[str]:
+    levels, low, high = np.unique(values).tolist(), values.min(), values.max()
+    is_whole = bool((values % 1 == 0).all())
+    if len(levels) == 1:
+        yield f"values = {_toml(levels)}  # never varied; give it a range to explore it"
+        return
+    if is_whole and len(levels) <= min(_MAX_LEVELS, len(values) / 3):
+        yield f"values = {_toml(levels)}  # or range = {_toml([low, high])}, if values between can be set"
+    else:
+        yield f"range = {_toml([low, high])}"
+        if is_whole:
+            yield "# integer = true"
+    if low > 0 and high > 100 * low:
+        yield "# log = true"
+    yield f"# sd = {0.02 * (high - low):.2g}  # Gaussian scatter in use; or tolerance = plus or minus"
+
+
+def _section(kind: str, name: str, header: str) -> Iterator[str]:
+    yield f"\n[{kind}.{name if name.isascii() else _toml(name)}]"
+    if name != header:
+        yield f"column = {_toml(header)}"
+
+
+def _columns(grid: Grid) -> list[Column]:
+    top, _ = _guess_header(grid.rows)
+    headed = [index for index, cell in enumerate(grid.rows[top] if grid.rows else []) if text_of(cell)]
+    if 2 * sum(_is_numeric(grid.get(top, index)) for index in headed) > len(headed):
+        raise StudyError(f"{grid.where}: there is no header. Add a first row with the name of each column.")
+    # A line with a single cell of text is a note, not a run.
+    rows = [
+        row
+        for row in (run_rows(grid, top, headed, headed) if headed else [])
+        if not is_blank(grid.rows[row][headed[0] + 1 :]) or _is_numeric(grid.get(row, headed[0]))
+    ]
+    return [Column(grid, top, index, rows) for index in headed]
+
+
+def _lines(grid: Grid, file_name: str, options: TableOptions) -> Iterator[str]:
+    columns = _columns(grid)
+    kinds = {column: _kind(column) for column in columns}
+    numeric = [column for column in columns if kinds[column] in ("numbers", "results")]
+    # A plan whose runs are all pending ends in an empty outcome.
+    last = [column for column in columns if kinds[column] in ("numbers", "results", "empty")][-1:]
+    is_plan = last and kinds[last[0]] == "empty" and (len(numeric) < 2 or last[0] is columns[-1])
+    outcome = last[0] if is_plan else numeric[-1] if numeric else None
+    inputs = [
+        column for column in columns if kinds[column] in ("numbers", "labels") and column is not outcome
+    ]
+    if outcome is None or not inputs:
+        raise StudyError(
+            f"{grid.where}: a draft needs a header and some runs, with a full column for an input and a "
+            "column of numbers for an outcome. Add them, or write the spec by hand."
+        )
+    mark = usual_mark({column.header: column for column in numeric}, grid.separator)
+    values = {c: c.numbers(options.decimal, mark, False) for c in inputs if kinds[c] == "numbers"}
+    taken: set[str] = set()
+    names = {column: _name(column.header, taken) for column in (*inputs, outcome)}
+
+    yield _TOP.format(name=printable(file_name), count=len(outcome.cells), format=FORMAT)
+    totals = np.sum(list(values.values()), axis=0)
+    if len(values) > 1 and len(outcome.cells) > 3 and min(map(np.ptp, values.values())) > 20 * np.ptp(totals):
+        mixture = f"{' + '.join(names[column] for column in values)} == {np.median(totals):.3g}"
+        yield f"constraints = [{_toml(mixture)}]  # the runs look like a mixture"
+    else:
+        yield '# constraints = ["a + 2 * b <= 5"]'
+    for column in inputs:
+        yield from _section("inputs", names[column], column.header)
+        if column in values:
+            yield from _domain(values[column])
+        else:
+            spellings = Counter(map(text_of, column.cells)).most_common()
+            commonest = {folded(text): text for text, _ in reversed(spellings)}
+            yield f"values = {_toml(sorted(commonest.values()))}"
+    yield from _section("outcomes", names[outcome], outcome.header)
+    goal, other = ("minimize", "maximize") if _COSTS.search(outcome.header) else ("maximize", "minimize")
+    yield f'goal = "{goal}"  # or "{other}"; "target" (with target); "yield", "limit" (low, high)'
+
+    settings = options.model_dump(exclude_none=True) | ({"sheet": grid.sheet} if grid.sheet else {})
+    if settings:
+        yield "\n[table]"
+        yield from (f"{key} = {_toml(value)}" for key, value in settings.items())
+    if grid.encoding == "cp1252" and not options.encoding:
+        yield "\n# The table was read as cp1252. If names look wrong, draft again with --encoding."
+    reasons = {"results": "numbers with gaps, perhaps another outcome"}
+    if unused := [column for column in columns if column not in names]:
+        yield "\n# Columns left out:"
+        yield from (f"#   {printable(c.header)}: {reasons.get(kinds[c], kinds[c])}" for c in unused)
+
+
+def draft_spec(path: Path, reading: Mapping[str, str | None] | None = None) -> str:
+    """The text of a spec that reads the table. Its last column of numbers is taken for the outcome.
+
+    `reading` holds keys of the spec's [table] section.
+    """
+    try:
+        options = TableOptions.model_validate(reading or {})
+    except ValidationError as error:
+        raise StudyError(f"--{explain(error.errors()[0])}") from None
+    content = read_bytes(path, MAX_BYTES)
+    if content is None:
+        raise StudyError(f"{printable(path)}: there is no such file. Check the path.")
+    grid = file_grid(path, content, options, (), lambda rows: _guess_header(rows)[1])
+    text = "\n".join(_lines(grid, path.name, options)).encode("utf-8", "replace").decode() + "\n"
+    try:
+        spec = load_spec(tomllib.loads(text))
+    except StudyError as error:
+        raise StudyError(f"{grid.where}: no spec can be drafted from it.\n{error}") from None
+    # A mistake in the table is better found now than after the draft has been edited.
+    Records(grid, spec)
+    return text

@@ -1,0 +1,137 @@
+"""Adding runs to a table and completing them, without touching any other cell."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from robustbo_torch.study.errors import StudyError, printable
+from robustbo_torch.study.spec import RUN, STATE, STATUS
+from robustbo_torch.study.tables.grid import text_of
+from robustbo_torch.study.tables.holders import without_holder
+from robustbo_torch.study.tables.records import Records
+from robustbo_torch.study.variables import Variable
+
+_MAX_STATUS = 300
+
+
+def _is_same(variable: Variable, first: Any, second: Any) -> bool:
+    """Whether two values are one setting, given that printing and spreadsheets round them."""
+    if variable.labels:
+        return first == second
+    if variable.log:
+        return math.isclose(first, second, rel_tol=1e-6)
+    low, high = variable.bounds
+    width = 1e-6 * (high - low) if variable.range else 0.0
+    return math.isclose(
+        first, second, rel_tol=1e-12, abs_tol=min(width, (getattr(variable, "step", 0) or width) / 2)
+    )
+
+
+class Editor:
+    """Changes to the grid of some records. The records go on describing the table as it was read."""
+
+    def __init__(self, records: Records) -> None:
+        self.records, self._grid = records, records.grid
+        self._columns = dict(records.columns)
+        self._header_row = records.header_row or 0
+        self._next_row, self._next_column = self._grid.end()
+        self._numbers = list(records.numbers)
+        self._last_number = max(filter(None, self._numbers), default=0)
+        self._marks: dict[str, str] = {}
+        self._is_numbered = False
+        if records.header_row is None:
+            self._next_row = 1
+            for name in (RUN, *records.headers, STATUS):
+                self._column(name)
+
+    def _column(self, name: str) -> int:
+        if name not in self._columns:
+            self._columns[name] = self._next_column
+            self._grid.set(self._header_row, self._next_column, self.records.headers.get(name, name))
+            self._next_column += 1
+        return self._columns[name]
+
+    def _set(self, row: int, name: str, value: Any) -> None:
+        if name not in self._marks:
+            self._marks[name] = self.records.decimal_mark(name)
+        self._grid.set(row, self._column(name), value, self._marks[name])
+
+    def _number_old_runs(self) -> None:
+        column = self._column(RUN)
+        self._column(STATUS)
+        for index, row in enumerate([] if self._is_numbered else self.records.rows):
+            if not text_of(self._grid.get(row, column)):
+                self._last_number += 1
+                self._numbers[index] = self._last_number
+                self._set(row, RUN, self._last_number)
+        self._is_numbered = True
+
+    def _status(self, text: str) -> str:
+        return self._grid.storable(printable(" ".join(text.split()))[:_MAX_STATUS])
+
+    def add(self, values: Mapping[str, Any], status: str = "") -> int:
+        """Append a run, and return its number."""
+        self._number_old_runs()
+        self._last_number += 1
+        for name, value in {RUN: self._last_number, **values, STATUS: self._status(status) or None}.items():
+            self._set(self._next_row, name, value)
+        self._next_row += 1
+        return self._last_number
+
+    def update(self, index: int, values: Mapping[str, Any], status: str = "") -> None:
+        """Change a run's cells where they differ. A user's own words in its status are kept."""
+        row = self.records.rows[index]
+        for name, value in values.items():
+            old = self.records.data[name].iloc[index]
+            is_close = not isinstance(value, str | None) and math.isclose(old, value, rel_tol=1e-14)
+            if value is not None and value != old and not is_close:
+                self._set(row, name, value)
+        old_status = self.records.statuses[index]
+        new_status = "; ".join(filter(None, (self._status(status), without_holder(old_status))))
+        if new_status != old_status:
+            self._set(row, STATUS, new_status or None)
+
+    def matches(self, index: int, setting: Mapping[str, Any], names: Mapping[str, Variable]) -> bool:
+        """Whether a run has the setting's values of these variables."""
+        data = self.records.data
+        return all(
+            _is_same(variable, data[name].iloc[index], setting[name]) for name, variable in names.items()
+        )
+
+    def find_pending(self, setting: Mapping[str, Any], run: int | None = None) -> int | None:
+        """The pending run with these inputs; of several, the one with this number or this environment."""
+        spec = self.records.spec
+        found = [
+            index for index in self.records.indices("pending") if self.matches(index, setting, spec.inputs)
+        ]
+        return min(
+            found,
+            key=lambda i: (
+                run is None or self._numbers[i] != run,
+                not self.matches(i, setting, spec.environment),
+            ),
+            default=None,
+        )
+
+    def find_numbered(self, run: int, outcomes: Mapping[str, Any]) -> int:
+        """The run with this number, which must still lack these outcomes."""
+        records, where = self.records, self._grid.where
+        found = [index for index, number in enumerate(self._numbers) if number == run]
+        if not found:
+            raise StudyError(
+                f"{where}: there is no run {run}. Check the number, or leave it out to add a row."
+            )
+        names = [name for name, value in outcomes.items() if value is not None]
+        data = records.data
+        unfinished = [
+            i for i in found if data[STATE].iloc[i] != "failed" and data[names].iloc[i].isna().all()
+        ]
+        if not unfinished:
+            raise StudyError(
+                f"{where}, row {records.rows[found[0]] + 1}: run {run} has its result already. Leave the "
+                "number out to add a repeat, or edit the table to correct it."
+            )
+        if len(unfinished) > 1:
+            first, second = (records.rows[index] + 1 for index in unfinished[:2])
+            raise StudyError(f"{where}: rows {first} and {second} are both run {run}. Renumber one.")
+        return unfinished[0]

@@ -1,0 +1,168 @@
+"""The runs in a grid, read by a spec."""
+
+import re
+from collections import Counter
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from pandas import DataFrame, Series
+
+from robustbo_torch.study.spec import RUN, STATE, STATUS, Spec
+from robustbo_torch.study.tables.cells import FAILED, Column, usual_mark, word_in
+from robustbo_torch.study.tables.grid import Grid, is_blank, text_of
+from robustbo_torch.study.tables.layout import (
+    find_header,
+    locate_columns,
+    match_columns,
+    refuse_summary,
+    run_rows,
+)
+from robustbo_torch.study.tables.numerals import read_numeral
+
+_RUN_NUMBER = re.compile(r"([0-9]{1,15})(?:[.,]0*)?")
+
+
+class Records:
+    """The columns of a table that `headers` names, by default all of the spec's.
+
+    Attributes:
+        data: a column for each name, with floats or the spec's labels, and STATE if there are outcomes.
+        rows: the grid's row of each run.
+        columns: the grid's column of each name, and of RUN and STATUS where the table has them.
+        header_row: None while the grid is blank.
+    """
+
+    def __init__(self, grid: Grid, spec: Spec, headers: dict[str, str] | None = None) -> None:
+        self.grid, self.spec, self.headers = grid, spec, headers or spec.headers
+        self.header_row: int | None = None
+        self.rows: list[int] = []
+        self.columns: dict[str, int] = {}
+        labels = {name: variable.labels for name, variable in spec.variables.items() if variable.labels}
+        numeric = [name for name in self.headers if name not in labels]
+        if not all(map(is_blank, grid.rows)):
+            self._locate(numeric)
+        self._cells = {
+            name: Column(grid, self.header_row or 0, self.columns.get(name, 0), self.rows)
+            for name in self.headers
+        }
+        self._numeric = {name: self._cells[name] for name in numeric}
+        self._usual_mark = usual_mark(self._numeric, grid.separator)
+        self.data = DataFrame(
+            {
+                name: Series(column.labels(labels[name]), dtype=object)
+                if name in labels
+                else self._numbers(name)
+                for name, column in self._cells.items()
+            }
+        )
+        if outcomes := [name for name in spec.outcomes if name in self.headers]:
+            self._measured = self.data[outcomes].copy()
+            self._failed = {name: self._failures(name) for name in outcomes}
+            has_failed = np.any(list(self._failed.values()), axis=0)
+            is_done = self._measured.notna().any(axis=1)
+            self.data.loc[has_failed, outcomes] = np.nan
+            self.data[STATE] = np.where(has_failed, "failed", np.where(is_done, "done", "pending"))
+
+    def _locate(self, numeric: list[str]) -> None:
+        self.header_row, _ = find_header(self.grid.rows, self.headers)
+        self.columns = locate_columns(self.grid, self.header_row, self.headers)
+        used = list(self.columns.values())
+        self.rows = list(run_rows(self.grid, self.header_row, used, [self.columns[name] for name in numeric]))
+        refuse_summary(self.grid, self.rows, used)
+        own = match_columns(self.grid.rows[self.header_row], {RUN: RUN, STATUS: STATUS})
+        self.columns |= {name: columns[0] for name, columns in own.items() if columns[0] not in used}
+
+    def _numbers(self, name: str) -> np.ndarray:
+        column, is_outcome = self._cells[name], name in self.spec.outcomes
+        values = column.numbers(self.spec.table.decimal, self._usual_mark, is_outcome)
+        if not is_outcome and self.spec.variables[name].log and (values <= 0).any():
+            remedy = "Correct the cell, delete the row, or remove log."
+            column.fail(int((values <= 0).argmax()), f", but log = true needs numbers above zero. {remedy}")
+        return values
+
+    def _failures(self, name: str) -> np.ndarray:
+        failed, cells = self.data[name].isna().to_numpy(copy=True), self._cells[name].cells
+        failed[failed] = [word_in(cells[index]) == FAILED for index in np.flatnonzero(failed)]
+        return failed
+
+    def decimal_mark(self, name: str) -> str:
+        """The mark for new numbers in a column: the spec's, the column's, the table's or the separator's."""
+        if self.spec.table.decimal or name not in self._numeric:
+            return self.spec.table.decimal or "."
+        marks = self._numeric[name].marks()
+        if not marks and not self._usual_mark:
+            marks = sum((column.marks() for column in self._numeric.values()), Counter())
+        return max(marks, key=marks.__getitem__, default=self._usual_mark or ",")
+
+    def _texts(self, name: str) -> list[str]:
+        column = self.columns.get(name)
+        return ["" if column is None else text_of(self.grid.get(row, column)) for row in self.rows]
+
+    @cached_property
+    def numbers(self) -> list[int | None]:
+        """Each run's number; None where it has none, or a name of the user's own."""
+        return [
+            int(match[1]) if (match := _RUN_NUMBER.fullmatch(text)) else None for text in self._texts(RUN)
+        ]
+
+    @cached_property
+    def statuses(self) -> list[str]:
+        """Each run's status."""
+        return self._texts(STATUS)
+
+    def indices(self, state: str) -> list[int]:
+        """The positions in `data` of the runs in a state."""
+        return np.flatnonzero(self.data[STATE] == state).tolist()
+
+    def setting(self, index: int) -> dict[str, Any]:
+        """A run's inputs and environment."""
+        values = {name: self.data[name].iloc[index] for name in self.spec.variables}
+        return {name: variable.plain(values[name]) for name, variable in self.spec.variables.items()}
+
+    def frame(self) -> DataFrame:
+        """The user's table: the study's columns as read, under the spec's headers, and all the others."""
+        if self.header_row is None:
+            return self.data[list(self.headers)].rename(columns=self.headers)
+        names = {column: name for name, column in self.columns.items()}
+        titles, columns = [], []
+        for column in range(self.grid.end()[1]):
+            name, title = names.get(column), self.grid.get(self.header_row, column)
+            cells = [self.grid.get(row, column) for row in self.rows]
+            if name or text_of(title) or not is_blank(cells):
+                title = _valid(text_of(title)) if self.grid.separator else title
+                title = title if text_of(title) else f"column {column + 1}"
+                titles.append(self.headers.get(name, name) if name else title)
+                columns.append(self._shown(name, cells))
+        return DataFrame(dict(enumerate(columns))).set_axis(titles, axis=1)
+
+    def _shown(self, name: str | None, cells: list[Any]) -> Series:
+        if name in self.spec.outcomes:
+            values, failed = self._measured[name], self._failed[name]
+            return values.astype(object).mask(failed, FAILED) if failed.any() else values
+        if name in self.spec.variables:
+            values = self.data[name]
+            is_whole = (
+                self.spec.variables[name].is_whole and ((values % 1 == 0) & (values.abs() < 1e15)).all()
+            )
+            return values.astype(int) if is_whole else values
+        if name == STATUS:
+            return Series([_valid(status) for status in self.statuses], dtype=object)
+        return Series(_typed(cells) if self.grid.separator else cells, dtype=object).infer_objects()
+
+
+def _valid(text: str) -> str:
+    """The text without the stand-ins for bytes that spell nothing, which pandas may refuse."""
+    return text if text.isascii() else text.encode("utf-8", "replace").decode()
+
+
+def _typed(cells: list[Any]) -> list[Any]:
+    """A column of text as numbers, if nothing is lost or guessed by that: 007 stays text."""
+    texts = [text_of(cell) for cell in cells]
+    numerals = {text: read_numeral(text) for text in set(texts) if text}
+    numbers: dict[str, float] = {}
+    for text, numeral in numerals.items():
+        if not numeral or re.match(r"0\d|\d{16}", text) or (numeral.is_doubtful and numeral.mark == ","):
+            return [_valid(cell) if text else None for cell, text in zip(cells, texts, strict=True)]
+        numbers[text] = int(text) if text.isdecimal() else numeral.value
+    return [numbers.get(text, np.nan) for text in texts]
