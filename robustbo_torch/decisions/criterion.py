@@ -13,7 +13,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from robustbo_torch.decisions.goals import Extremum, Goal, Limit, Outputs, Yield, root
-from robustbo_torch.decisions.stencils import Cover, Nodes, Spread
+from robustbo_torch.decisions.stencils import Cover, Nodes, Pointwise, Spread
 from robustbo_torch.models.belief import Belief, Values, read_belief, read_beliefs
 from robustbo_torch.numerics import normal_draws
 from robustbo_torch.perturbations import Perturbation, Scatter
@@ -116,7 +116,7 @@ class Criterion:
         """For a worst case: with the worst points around `X` (`c x batch x d`) as further nodes."""
         if not isinstance(self.stencil, Cover):
             return self
-        functions = [
+        functions: list[Pointwise] = [
             self.pointwise_utility,
             *(partial(self._pointwise_slack, limit) for limit in self.limits),
         ]

@@ -172,10 +172,8 @@ class Advisor:
         """Each outcome's mean and sd for one new run at each row, and what the row delivers in use."""
         X, columns = self.encoding.encode(rows), {}
         for name, model in self.surrogate.outcomes.items():
-            belief = model.belief
-            columns[f"{name}_mean"] = in_chunks(belief.mean, X, belief.cost)
-            doubt = in_chunks(lambda X, belief=belief: belief.variance(belief.at(X)), X, belief.cost)
-            columns[f"{name}_sd"] = (doubt + belief.run_variance(X)).sqrt()
+            mean, sd = in_chunks(model.new_run, X, model.belief.cost).unbind(-1)
+            columns |= {f"{name}_mean": mean, f"{name}_sd": sd}
         settings, index = X.unique(dim=0, return_inverse=True)
         delivered = self.assess(settings) if len(X) else Assessment(*[X[:, 0]] * 3)
         columns.update({name: values[index] for name, values in delivered._asdict().items()})
@@ -203,8 +201,9 @@ class Advisor:
 
     def _grid(self, points: int) -> DataFrame:
         """`points` values of each variable over the range seen, thinned evenly where that makes too many."""
+        seen = self.finished
         axes = [
-            list(variable.values or np.unique(np.linspace(*self.finished[name].agg(["min", "max"]), points)))
+            list(variable.values or np.unique(np.linspace(seen[name].min(), seen[name].max(), points)))
             for name, variable in self.spec.environment.items()
         ]
         if np.prod([float(len(axis)) for axis in axes]) <= _MOST_ENVIRONMENTS:

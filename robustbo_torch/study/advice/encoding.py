@@ -73,7 +73,8 @@ class Encoding:
         variables = self.spec.variables
         levels = {self.columns[name][0]: _levels(variable) for name, variable in variables.items()}
         return Domain(
-            *self.bounds,
+            self.bounds[0],
+            self.bounds[1],
             inequalities=self._constraints(equalities=False),
             # A pool lists mixtures as they were weighed, which add up only roughly.
             equalities=self._constraints(equalities=True) if self._pool is None else (),

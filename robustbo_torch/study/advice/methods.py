@@ -78,14 +78,13 @@ def _sweet_spot(now: Situation) -> AcquisitionFunction:
         # Doubt beyond the ranges never shrinks, and would draw every run to their edge.
         beyond = now.bounds.new_tensor([[-torch.inf], [torch.inf]])
         criterion = replace(criterion, visible=now.bounds.where(criterion.scatter.varies, beyond))
+    is_worst_case = criterion.risk.is_worst_case
+    # The paper's incumbent, for the paper's problem.
+    holds_a_run = (
+        is_worst_case and isinstance(criterion.goal, Extremum) and not (criterion.limits or now.measured)
+    )
     return RiskImprovement(
-        now.model,
-        criterion,
-        now.domain,
-        now.runs,
-        "most_decisive",
-        criterion.risk.is_worst_case,
-        seed=now.seed,
+        now.model, criterion, now.domain, now.runs, "most_decisive", is_worst_case, holds_a_run, seed=now.seed
     )
 
 
@@ -109,7 +108,9 @@ def _stable_opt(now: Situation) -> AcquisitionFunction:
     )
 
 
-def _for_target(acquisition: type[AcquisitionFunction]) -> Callable[[Situation], AcquisitionFunction]:
+def _for_target(
+    acquisition: Callable[..., AcquisitionFunction],
+) -> Callable[[Situation], AcquisitionFunction]:
     def build(now: Situation) -> AcquisitionFunction:
         criterion, model = now.criterion, now.model
         assert isinstance(criterion.goal, Target)

@@ -25,7 +25,7 @@ _RUNS_OF_A_REPEAT = 3
 
 def starting_runs(encoding: Encoding) -> int:
     """How many distinct settings fill the space before a model chooses."""
-    spec, inputs, settings = encoding.spec, 0, math.inf if encoding.measured else 1.0
+    spec, inputs, settings = encoding.spec, 0.0, math.inf if encoding.measured else 1.0
     for name, variable in spec.inputs.items():
         levels = encoding.domain.levels.get(encoding.columns[name][0], variable.labels)
         count = len(levels) if levels is not None else math.inf if len(set(variable.bounds)) > 1 else 1

@@ -57,6 +57,12 @@ class OutcomeModel:
     def belief(self) -> Belief:
         return read_beliefs(self.gp, self.X, verified=True)[0]
 
+    def new_run(self, X: Tensor) -> Tensor:
+        """The mean and sd of one more run at each setting: `k x d` to `k x 2`."""
+        values = self.belief.at(X)
+        variance = self.belief.variance(values) + self.belief.run_variance(X)
+        return torch.stack([values.mean, variance.sqrt()], dim=-1)
+
     def process_variance(self, X: Tensor) -> Tensor:
         """The variance of a run, less the gauge's: `... x d` to `...`."""
         return (self.belief.run_variance(X) - self._gauge).clamp_min(0)
