@@ -31,6 +31,13 @@ def check_bounds(bounds: Any, like: Tensor) -> Tensor:
     return bounds
 
 
+def bounds_for(module: torch.nn.Module, bounds: Any) -> Tensor:
+    """`bounds` as a valid `2 x d` tensor, on the device and in the dtype of a model's parameters."""
+    bounds = bounds if isinstance(bounds, Tensor) else torch.from_numpy(np.array(bounds, dtype=np.float64))
+    like = next(module.parameters(), bounds if bounds.is_floating_point() else bounds.double())
+    return check_bounds(bounds, like.new_empty(bounds.shape[-1:]))
+
+
 def check_finite(**tensors: Tensor) -> None:
     """Refuses NaN and infinity, naming the argument and the row."""
     for name, values in tensors.items():

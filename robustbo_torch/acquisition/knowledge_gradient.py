@@ -13,7 +13,7 @@ from robustbo_torch.decisions.criterion import Criterion
 from robustbo_torch.decisions.recommendation import domain_of, extremum_criterion
 from robustbo_torch.models.belief import Belief, Values
 from robustbo_torch.models.reading import training_inputs
-from robustbo_torch.numerics import check_finite, inverse_factor, normal_draws
+from robustbo_torch.numerics import check_finite, inverse_factor, normal_draws, tensor_like
 from robustbo_torch.optim.domain import Domain
 from robustbo_torch.optim.feasibility import Feasibility
 from robustbo_torch.optim.search import around, maximize, rank
@@ -148,10 +148,11 @@ class RobustKnowledgeGradient(KnowledgeGradient):
             # Each step gets other rivals, so that none is overlooked for good.
             seed += 0 if runs is None else runs.shape[-2]
             discrete_set = rival_settings(criterion, domain, runs, 128, seed).movedim(0, -2)
-        elif discrete_set.dim() < 2 or discrete_set.shape[-1] != dim or not discrete_set.numel():
+        discrete_set = tensor_like(discrete_set, domain.low)
+        if discrete_set.dim() < 2 or discrete_set.shape[-1] != dim or not discrete_set.numel():
             raise ValueError(f"discrete_set must be s x {dim}, but has shape {tuple(discrete_set.shape)}.")
         check_finite(discrete_set=discrete_set)
-        self.discrete_set = discrete_set.to(domain.low).expand(*domain.batch_shape, -1, -1)
+        self.discrete_set = discrete_set.expand(*domain.batch_shape, -1, -1)
         super().__init__(model, criterion, self.discrete_set.unsqueeze(-3), (), X_pending, seed)
 
 

@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import torch
 from botorch.acquisition.risk_measures import RiskMeasureMCObjective
 from botorch.models.model import Model
 from torch import Tensor
@@ -14,7 +13,7 @@ from robustbo_torch.decisions.criterion import Criterion
 from robustbo_torch.decisions.draws import assess
 from robustbo_torch.decisions.goals import Extremum
 from robustbo_torch.models.reading import problem_shape, training_inputs
-from robustbo_torch.numerics import check_bounds
+from robustbo_torch.numerics import bounds_for, check_bounds
 from robustbo_torch.optim.domain import Constraint, Domain
 from robustbo_torch.perturbations import Perturbation
 from robustbo_torch.risk import Risk
@@ -33,10 +32,8 @@ def domain_of(model: Model, bounds: Tensor | Domain, inequalities: Sequence[Cons
     """The settings within `bounds` for each problem of `model`, on its device and in its dtype."""
     if isinstance(bounds, Domain):
         return bounds.where(*inequalities)
-    like = training_inputs(model)
-    if like is None:
-        like = bounds if isinstance(bounds, Tensor) and bounds.is_floating_point() else torch.tensor(bounds)
-    low, high = check_bounds(bounds, like)
+    runs = training_inputs(model)
+    low, high = bounds_for(model, bounds) if runs is None else check_bounds(bounds, runs)
     return Domain(low, high, inequalities).expand(problem_shape(model))
 
 

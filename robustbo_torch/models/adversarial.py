@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
@@ -149,7 +150,7 @@ def _interpolate(X: Tensor, responses: Tensor, bounds: Tensor | None, is_list: b
     low, span = X.amin(-2, keepdim=True), X.amax(-2, keepdim=True) - X.amin(-2, keepdim=True)
     span = span.where(span > 0, low.abs().clamp_min(1))
     corner = X.new_zeros(X.shape[-1])
-    gp = fit_gp((X - low) / span, Y, torch.stack([corner, corner + 1]), torch.zeros_like(Y))
+    gp: Any = fit_gp((X - low) / span, Y, torch.stack([corner, corner + 1]), torch.zeros_like(Y))
     gp.train()
     gp.set_train_data(inputs=X, strict=False)
     with torch.device(X.device):

@@ -21,7 +21,7 @@ from botorch.exceptions.errors import CandidateGenerationError
 from botorch.optim import optimize_acqf
 from torch import Tensor
 
-from robustbo_torch.numerics import check_bounds, in_chunks
+from robustbo_torch.numerics import bounds_for, in_chunks
 from robustbo_torch.optim.domain import Constraint, Domain, NoFeasibleSetting
 from robustbo_torch.optim.feasibility import Feasibility
 from robustbo_torch.optim.one_shot import with_fantasy_optima
@@ -109,7 +109,7 @@ def _optimize_jointly(
     options: dict[str, Any] | None = None,
     **kwargs: Any,
 ) -> tuple[Tensor, Tensor]:
-    bounds = check_bounds(bounds, bounds)
+    bounds = bounds_for(acq_function, bounds)
     options = dict(options or {})
     one_shot = acq_function if isinstance(acq_function, OneShotAcquisitionFunction) else None
     rows = one_shot.get_augmented_q_batch_size(q) if one_shot else q

@@ -7,7 +7,7 @@ import torch
 from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
-from robustbo_torch.numerics import check_bounds, in_chunks, normal_draws
+from robustbo_torch.numerics import bounds_for, in_chunks, normal_draws
 from robustbo_torch.optim.domain import Constraint, Domain, NoFeasibleSetting
 from robustbo_torch.optim.feasibility import Feasibility
 
@@ -167,7 +167,7 @@ def optimize_batched(
     `context` fixes columns, each to a number or to one value per problem. Each of `inequalities` maps
     `... x d` to `... x c`, and holds where it is at least zero. Problems share no information.
     """
-    bounds = check_bounds(bounds, bounds)
+    bounds = bounds_for(acq_function, bounds)
     domain = Domain(bounds[0], bounds[1], inequalities).expand(acq_function.model.batch_shape).within(context)
     X, values = maximize_acquisition(acq_function, domain, num_restarts, raw_samples, iterations, seed)
     return X[0].unsqueeze(-2), values[0]

@@ -13,6 +13,7 @@ from robustbo_torch import (
     LogSweetSpotExpectedImprovement,
     fit_gp,
     optimize_batched,
+    optimize_in_context,
 )
 from tests.acquisition import problems
 
@@ -94,3 +95,15 @@ def test_one_run_and_a_constant_outcome_are_ordinary(build):
         acquisition = build(fit_gp(runs, torch.ones_like(runs[:, :1]), UNIT), UNIT)
         x, value = optimize_batched(acquisition, UNIT, 2, 16, iterations=3)
         assert value.isfinite() and torch.cdist(x, runs).min() > 0.01
+
+
+@pytest.mark.parametrize(
+    "bounds", [[[0, 0], [1, 1]], UNIT.long(), UNIT.float()], ids=["list", "int", "float32"]
+)
+def test_bounds_of_any_type_follow_the_model(bounds):
+    acquisition = LogRobustKnowledgeGradient(problems.fitted(), Gaussian(0.05), bounds, X[:, 0].tolist())
+    for search in (
+        optimize_batched,
+        lambda *arguments: optimize_in_context(*arguments, {1: 0.3}, raw_samples=16),
+    ):
+        assert torch.equal(search(acquisition, bounds)[0], search(acquisition, UNIT)[0])

@@ -117,7 +117,7 @@ def test_failures_are_avoided_even_when_the_outcome_improves_towards_them(dim, s
     study.run(objective, 16 + 7 * dim, progress=False)
     assert (study.runs.y[-14:] == "failed").sum() <= 4
     found = study.recommend()
-    assert 0.55 < found.inputs["x0"] <= 0.65 and any("failed" in warning for warning in found.warnings)
+    assert 0.55 < found.inputs["x0"] <= 0.65 and any("runs fail" in warning for warning in found.warnings)
 
 
 def test_a_policy_is_learnt_along_a_walk():

@@ -72,7 +72,9 @@ def test_a_polymer_blend_adds_up(published_table, answers):
     }
     found, run = answers(spec, path)
     assert [sum(found["inputs"].values()), sum(run.values())] == pytest.approx([100, 100], abs=1e-6)
-    assert found["value"] > table.iloc[:, 5].quantile(0.9)
+    nearest = np.linalg.norm(table.iloc[:, :5] - list(found["inputs"].values()), axis=1).argsort()[:20]
+    assert found["value"] == pytest.approx(table.iloc[nearest, 5].mean(), rel=0.2)
+    assert found["value"] > 2 * table.iloc[:, 5].median()
 
 
 def test_a_concrete_mix_hits_a_slump_and_a_strength(published_table, answers):

@@ -4,19 +4,19 @@ import itertools
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from pandas import DataFrame
 from torch import Tensor
 
-from robustbo_torch.decisions.best import best_setting
 from robustbo_torch.decisions.criterion import Criterion
 from robustbo_torch.decisions.draws import Assessment, assess
 from robustbo_torch.numerics import in_chunks, sobol
 from robustbo_torch.optim.domain import Domain, NoFeasibleSetting
 from robustbo_torch.study.advice import cautions
+from robustbo_torch.study.advice.deciding import decide
 from robustbo_torch.study.advice.encoding import Encoding, tensor
 from robustbo_torch.study.advice.failures import Failures
 from robustbo_torch.study.advice.planner import Planner, space_filling, starting_runs
@@ -29,12 +29,6 @@ from robustbo_torch.study.spec import STATE, Spec
 Environment = Mapping[str, float | str]
 
 _MOST_ENVIRONMENTS = 256
-
-
-class _Decision(NamedTuple):
-    X: Tensor  # batch x d
-    meets_limits: Tensor  # batch
-    avoids_failures: Tensor  # batch: whether failed runs held the setting back
 
 
 @contextmanager
@@ -113,11 +107,11 @@ class Advisor:
     def recommend(self, environment: Environment) -> Recommendation:
         spec, encoding, surrogate, criterion = self.spec, self.encoding, self.surrogate, self.criterion
         domain = encoding.domain_in(environment)
-        decision = self._decide(criterion, domain)
-        robust, nominal = (
-            self._choice(x)
-            for x in (decision.X, self._decide(without_variation(encoding, surrogate, criterion), domain).X)
+        decision = decide(criterion, domain, self._failures, self.seed)
+        careless = decide(
+            without_variation(encoding, surrogate, criterion), domain, self._failures, self.seed
         )
+        robust, nominal = self._choice(decision.X), self._choice(careless.X)
         forecasts = forecast(spec, surrogate, criterion, decision.X)
         warnings = [
             *([] if decision.meets_limits else cautions.about_the_limits(spec, forecasts)),
@@ -126,9 +120,9 @@ class Advisor:
             *cautions.unseen(spec, self.finished, environment),
             *cautions.about_the_setting(encoding, criterion, self.done, decision.X),
         ]
-        if decision.avoids_failures:
+        if decision.is_held_back:
             warnings.append(
-                "Runs have failed near the best predicted setting, so this one stays among those that worked."
+                "The best predicted setting may be one where runs fail, so this is one that has worked."
             )
         return Recommendation(robust.inputs, robust.value, robust.interval, nominal, warnings, forecasts)
 
@@ -140,32 +134,6 @@ class Advisor:
         """What the settings `X` (`k x d`) are believed to deliver."""
         criterion = self.criterion
         return assess(criterion, X, self.surrogate.noise_doubt if criterion.process_variance else None)
-
-    def _decide(self, criterion: Criterion, domain: Domain) -> _Decision:
-        runs, failures = self.done.unique(dim=0), self._failures
-        best = best_setting(criterion, domain, runs, self.seed)
-        X = best.X[0]
-        if not failures:
-            return _Decision(X, best.meets_limits, torch.zeros_like(best.meets_limits))
-        is_safe = (failures.safety_in_use(X[None], criterion.scatter, ratio=6.0)[0] >= 0).all(-1)
-        if is_safe.all():
-            return _Decision(X, best.meets_limits, ~is_safe)
-        with torch.no_grad():
-            good = runs[in_chunks(criterion.estimate, runs, criterion.cost).argsort(descending=True)[:256]]
-        tried = failures.among_successes(domain, good)
-        # The last resorts are for successes that all lie outside today's ranges, constraints or environment.
-        for cautious in (
-            tried.where(lambda X: failures.safety_in_use(X, criterion.scatter, ratio=2.0)),
-            tried.where(failures.safety),
-            domain.where(lambda X: failures.safety(X, ratio=1.0)),
-        ):
-            with suppress(NoFeasibleSetting):
-                safe = best_setting(criterion, cautious, runs, self.seed)
-                meets_limits = best.meets_limits.where(is_safe, safe.meets_limits)
-                return _Decision(X.where(is_safe.unsqueeze(-1), safe.X[0]), meets_limits, ~is_safe)
-        raise StudyError(
-            "Runs have failed near every setting that is allowed. Make more runs until some work."
-        )
 
     @torch.no_grad()
     def predict(self, rows: DataFrame) -> DataFrame:
@@ -184,20 +152,41 @@ class Advisor:
         """The best setting for each of `environments`, by default a grid over those seen."""
         if not self.spec.environment:
             raise StudyError("The spec has no environment, so one setting is best. Use recommend.")
-        criterion, encoding = self.criterion, self.encoding
-        environments = self._grid(points) if environments is None else environments
-        rows = environments[list(self.spec.environment)].to_dict("records")
-        decisions = [
-            self._decide(
-                criterion, encoding.domain.within(encoding.context(environments[start : start + 32]))
-            )
-            for start in range(0, len(rows), 32)
+        environments = (self._grid(points) if environments is None else environments)[
+            list(self.spec.environment)
         ]
-        X, meets_limits, _ = (torch.cat(parts) for parts in zip(*decisions, strict=True))
-        table = DataFrame([{**row, **encoding.decode(x)} for row, x in zip(rows, X, strict=True)])
-        table = table.assign(**{name: values.numpy() for name, values in self.assess(X)._asdict().items()})
-        table["extrapolated"] = [any(cautions.unseen(self.spec, self.finished, row)) for row in rows]
-        return table.assign(meets_limits=meets_limits.numpy()) if criterion.limits else table
+        rows = environments.to_dict("records")
+        answers = [
+            answer for i in range(0, len(rows), 32) for answer in self._look_up(environments[i : i + 32])
+        ]
+        if not any(answers):
+            # This raises the error that says why.
+            self.recommend(rows[0])
+        table = DataFrame([row | answer for row, answer in zip(rows, answers, strict=True)])
+        is_unseen = [any(cautions.unseen(self.spec, self.finished, row)) for row in rows]
+        table.insert(table.columns.get_loc("high") + 1, "extrapolated", is_unseen)
+        return table
+
+    def _look_up(self, environments: DataFrame) -> list[dict[str, Any]]:
+        """The best inputs and their value for each row, and nothing for one that allows no setting."""
+        encoding, domain = self.encoding, self.encoding.domain
+        if len(environments) == 1 or not self._failures:
+            context = encoding.context(environments)
+            with suppress(NoFeasibleSetting, StudyError):
+                domain = domain.within({column: values.squeeze(0) for column, values in context.items()})
+                decision = decide(self.criterion, domain, self._failures, self.seed)
+                X = decision.X.view(-1, encoding.dim)
+                notes = self.assess(X)._asdict()
+                if self.criterion.limits:
+                    notes["meets_limits"] = decision.meets_limits.view(-1)
+                if self._failures:
+                    notes["near_failures"] = torch.full_like(X[:, 0], decision.is_held_back, dtype=torch.bool)
+                return [
+                    encoding.decode(x) | {k: v[i].item() for k, v in notes.items()} for i, x in enumerate(X)
+                ]
+        if len(environments) == 1:
+            return [{}]
+        return [self._look_up(environments[i : i + 1])[0] for i in range(len(environments))]
 
     def _grid(self, points: int) -> DataFrame:
         """`points` values of each variable over the range seen, thinned evenly where that makes too many."""

@@ -1,6 +1,5 @@
 """Where runs fail, learnt from where they have."""
 
-from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -11,8 +10,6 @@ from robustbo_torch.decisions.goals import root
 from robustbo_torch.models.belief import Belief, read_beliefs
 from robustbo_torch.models.fitting import fit_gp
 from robustbo_torch.models.kernels import squared_distance
-from robustbo_torch.numerics import sobol, tensor_like
-from robustbo_torch.optim.domain import Domain
 from robustbo_torch.perturbations import Scatter
 from robustbo_torch.study.advice.validation import cross_validate
 
@@ -74,16 +71,3 @@ class Failures:
         ends = scatter.to_model(center + torch.cat([reach.diag(), -reach.diag()]), center)
         clear = self._distance(ends, self.failed) - self._distance(ends, self.worked)
         return torch.cat([self.safety(X, ratio), clear.amin(-1, keepdim=True)], dim=-1)
-
-    def among_successes(self, domain: Domain, good: Tensor) -> Domain:
-        """The domain as a pool of settings between the `good` ones that worked (`k x d`, the best first).
-
-        Past the last success, the edge of failure could be anywhere.
-        """
-        if domain.pool is not None:
-            tried = self._distance(domain.pool.where(domain.free.view(-1, good.shape[-1])[0], good[0]), good)
-            return replace(domain, pool=domain.pool[tried <= tried.min() + 1e-6])
-        draws = tensor_like(sobol(1024, 3, 0), good)
-        first, second = (good[(draws[:, i] ** 3 * len(good)).long()] for i in range(2))
-        box = replace(domain, low=self._bounds[0], high=self._bounds[1])
-        return replace(domain, pool=box.snap(torch.cat([good, first.lerp(second, draws[:, 2:])])))

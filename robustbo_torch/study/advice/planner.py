@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import torch
@@ -103,12 +104,14 @@ class Planner:
             repeat = self._repeat(pending)
             if repeat is not None:
                 return repeat
-        safe = self.domain.where(self.failures.safety) if self.failures else self.domain
-        try:
-            return self._by_method(safe, pending)
-        except NoFeasibleSetting:
-            taken = torch.cat([runs, self.failures.failed])
-            return space_filling(self.encoding, self.domain, taken, self.seed)
+        if not self.failures:
+            return self._by_method(self.domain, pending)
+        with suppress(NoFeasibleSetting):
+            return self._by_method(self.domain.where(self.failures.safety), pending)
+        # Nothing is known to be safe here, as in a new environment, so try what is likeliest to work.
+        is_new = self._novelty(torch.cat([pending, self.failures.failed]))
+        chance = _OnlyNew(lambda X: self.failures.safety(X.squeeze(-2), ratio=1.0).sum(-1), is_new)
+        return maximize_acquisition(chance, self.domain, seed=self.seed)[0][0]
 
     def _by_method(self, domain: Domain, pending: Tensor) -> Tensor:
         seed = self.seed + len(self.done) + len(pending)

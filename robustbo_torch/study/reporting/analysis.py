@@ -9,7 +9,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
-from pandas import DataFrame, concat
+from pandas import DataFrame
 from torch import Tensor
 
 from robustbo_torch.decisions.criterion import Criterion
@@ -275,12 +275,8 @@ class Analysis:
     def _best_in(self, environments: DataFrame) -> DataFrame:
         """The advisor's policy, for those of the environments that allow any setting."""
         with suppress(StudyError):
-            return self.advisor.policy(environments)
-        tables = []
-        for index in environments.index:
-            with suppress(StudyError):
-                tables.append(self.advisor.policy(environments.loc[[index]]))
-        return concat(tables or [self.advisor.policy(DataFrame([self.environment]))], ignore_index=True)
+            return self.advisor.policy(environments).dropna(subset="value").reset_index(drop=True)
+        return self.advisor.policy(DataFrame([self.environment]))
 
 
 def _records(scores: np.ndarray) -> np.ndarray:
