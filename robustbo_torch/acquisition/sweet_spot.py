@@ -60,7 +60,7 @@ class RiskImprovement(ExpectedGain):
         self.incumbent, self._has_incumbent = best.X[0], best.meets_limits
         self._criterion = replace(best.criterion, rounding=0.0)
         # The weight fades as runs fill the space.
-        self._optimism = optimistic * min(max((4 * self._dim / max(count, 1)) ** 2, 0.02), 0.5)
+        self._optimism = optimistic * min(max((2 * self._dim / max(count, 1)) ** 2, 0.005), 0.125)
         self.set_X_pending(X_pending)
 
     def _prepare(self) -> None:

@@ -59,7 +59,7 @@ def test_successes_that_add_up_only_roughly_still_count():
     runs = pd.DataFrame({"a": a, "b": 100.1 - a})
     spec = {
         "constraints": ["a + b == 100"],
-        "inputs": dict.fromkeys("ab", {"range": [0, 100]}),
+        "inputs": {name: {"range": [0, 100]} for name in "ab"},
         "outcomes": MAXIMIZE,
     }
     found = Study(spec, with_outcome(runs, runs.a, runs.a > 62)).recommend()

@@ -37,6 +37,7 @@ def decide(criterion: Criterion, domain: Domain, failures: Failures, seed: int) 
     tried = replace(domain, pool=_nearest_allowed(domain, good))
     # The later ones are for successes that all lie in other environments, or outside today's ranges.
     for cautious in (
+        tried.where(lambda X: failures.safety_in_use(X, scatter, ratio=8.0, caution=1.5)),
         tried.where(lambda X: failures.safety_in_use(X, scatter, ratio=4.0)),
         tried.where(lambda X: failures.safety(X, ratio=4.0)),
         tried.where(lambda X: failures.safety(X, ratio=2.0)),
@@ -52,6 +53,5 @@ def _nearest_allowed(domain: Domain, X: Tensor) -> Tensor:
     """For each of `X` (`k x d`), the nearest setting of the domain, in its environment."""
     if domain.pool is None:
         return Feasibility(domain, X).restore(X)
-    return domain.pool[
-        torch.cdist(domain.to_unit(domain.snap(X)), domain.to_unit(domain.sample(0, 0))).argmin(-1).unique()
-    ]
+    distances = torch.cdist(domain.to_unit(domain.snap(X)), domain.to_unit(domain.sample(0, 0)))
+    return domain.pool[distances.argmin(-1).unique()]

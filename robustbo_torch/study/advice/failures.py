@@ -58,16 +58,22 @@ class Failures:
         # Failures that can be predicted mark a region to keep well clear of. Others may be accidents.
         return _Pattern(belief, enough, 1.5 + 5 * max(cross_validate(model).explained, 0))
 
-    def safety(self, X: Tensor, ratio: float | None = None) -> Tensor:
-        """`... x d` to `... x 2`: at least zero where a failure is `ratio` times as far away as a success."""
-        belief, enough, usual = self._pattern
-        nearer = self._distance(X, self.failed) - (ratio or usual) * self._distance(X, self.worked)
-        return torch.stack([nearer, belief.mean(X.unsqueeze(-2)).squeeze(-1) - enough], dim=-1)
+    def safety(self, X: Tensor, ratio: float | None = None, caution: float = 0.0) -> Tensor:
+        """`... x d` to `... x 2`: at least zero where a failure is `ratio` times as far away as a success.
 
-    def safety_in_use(self, X: Tensor, scatter: Scatter, ratio: float) -> Tensor:
+        The labels' GP has to expect success too, by `caution` standard deviations, except right at a success.
+        """
+        belief, enough, usual = self._pattern
+        to_failure, to_success = self._distance(X, self.failed), self._distance(X, self.worked)
+        values = belief.at(X.unsqueeze(-2))
+        label = (values.mean - caution * belief.variance(values).sqrt()).squeeze(-1)
+        proof = 3 * torch.exp(-((50 * to_success / to_failure) ** 2))
+        return torch.stack([to_failure - (ratio or usual) * to_success, label + proof - enough], dim=-1)
+
+    def safety_in_use(self, X: Tensor, scatter: Scatter, ratio: float, caution: float = 0.0) -> Tensor:
         """`safety`, with no failure within reach of the scatter."""
         reach = scatter.reach
         center = scatter.to_natural(X).unsqueeze(-2)
         ends = scatter.to_model(center + torch.cat([reach.diag(), -reach.diag()]), center)
         clear = self._distance(ends, self.failed) - self._distance(ends, self.worked)
-        return torch.cat([self.safety(X, ratio), clear.amin(-1, keepdim=True)], dim=-1)
+        return torch.cat([self.safety(X, ratio, caution), clear.amin(-1, keepdim=True)], dim=-1)
