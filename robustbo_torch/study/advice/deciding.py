@@ -37,8 +37,7 @@ def decide(criterion: Criterion, domain: Domain, failures: Failures, seed: int) 
     tried = replace(domain, pool=_nearest_allowed(domain, good))
     # The later ones are for successes that all lie in other environments, or outside today's ranges.
     for cautious in (
-        tried.where(lambda X: failures.safety_in_use(X, scatter, ratio=8.0, caution=1.5)),
-        tried.where(lambda X: failures.safety_in_use(X, scatter, ratio=4.0)),
+        tried.where(lambda X: failures.safety_in_use(X, scatter, ratio=4.0, caution=1.5)),
         tried.where(lambda X: failures.safety(X, ratio=4.0)),
         tried.where(lambda X: failures.safety(X, ratio=2.0)),
         domain.where(lambda X: failures.safety(X, ratio=1.0)),
