@@ -179,9 +179,9 @@ def _batching(tiny: bool) -> Iterator[str]:
 
 PARTS: dict[str, Callable[[bool], Iterator[str]]] = {
     "expectation": partial(
-        _compare, "knowledge gradient", partial(_against_risk_measure, worst_case=False), 3
+        _compare, "knowledge gradient", partial(_against_risk_measure, worst_case=False), 7
     ),
-    "worst_case": partial(_compare, "sweet spot", partial(_against_risk_measure, worst_case=True), 3),
+    "worst_case": partial(_compare, "sweet spot", partial(_against_risk_measure, worst_case=True), 5),
     "fit": partial(_compare, "fit", _fit, 11),
     "step": partial(_compare, "whole step", _whole_step, 11),
     "memory": _memory,

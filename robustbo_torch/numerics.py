@@ -63,21 +63,31 @@ def normal_pdf(z: Tensor) -> Tensor:
     return torch.exp(-0.5 * z.square()) / math.sqrt(2 * math.pi)
 
 
+class _LogNormalGain(torch.autograd.Function):
+    """The slope is Φ/h, which is at hand. Autograd would retrace every branch, at twice the cost."""
+
+    @staticmethod
+    def forward(ctx: Any, z: Tensor) -> Tensor:
+        distance, square = z.abs(), z.square()
+        mills = math.sqrt(math.pi / 2) * torch.special.erfcx(distance / math.sqrt(2))
+        # h(-c) = φ(c)(1 - c·Mills ratio). The bracket cancels for large c, where it tends to 1/c² - 3/c⁴.
+        is_near = distance < torch.finfo(z.dtype).eps ** (-1 / 6)
+        bracket = (1 - distance * mills).where(is_near, (1 - 3 / square) / square)
+        log_density = -0.5 * (square + math.log(2 * math.pi))
+        density, is_negative = log_density.exp(), z < 0
+        # h(c) = c + h(-c).
+        above = distance + density * bracket
+        ctx.save_for_backward((mills / bracket).where(is_negative, (1 - density * mills) / above))
+        return (bracket.log() + log_density).where(is_negative, above.log())
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Tensor:
+        return gradient * ctx.saved_tensors[0]
+
+
 def log_normal_gain(z: Tensor) -> Tensor:
     """log h(z) for h(z) = zΦ(z) + φ(z) = E max(z + Z, 0), with a slope however negative z is."""
-    distance = z.abs()
-    # h(-c) = φ(c)(1 - c·Mills ratio). The bracket cancels for large c, where it tends to 1/c² - 3/c⁴.
-    switch = torch.finfo(z.dtype).eps ** (-1 / 6)
-    near, far = distance.clamp_max(switch), distance.clamp_min(switch)
-    bracket = torch.where(
-        distance < switch,
-        1 - near * math.sqrt(math.pi / 2) * torch.special.erfcx(near / math.sqrt(2)),
-        far.pow(-2) * (1 - 3 * far.pow(-2)),
-    )
-    below = bracket.log() - 0.5 * (distance.square() + math.log(2 * math.pi))
-    positive = z.clamp_min(0)
-    above = (positive * torch.special.ndtr(positive) + normal_pdf(positive)).log()
-    return torch.where(z < 0, below, above)
+    return _LogNormalGain.apply(z)
 
 
 def matmul(rows: Tensor, matrix: Tensor) -> Tensor:

@@ -28,7 +28,9 @@ def rival_settings(
     They are the mean's local maxima, points near those at every scale, good runs, and a spread of others.
     """
     good = None if runs is None else promising_runs(criterion, domain, runs, max(32, count // 4))
-    peaks, values = maximize(criterion.estimate, domain, good, min(8, count // 4), 2 * count, 30, seed)
+    peaks, values = maximize(
+        criterion.estimate, domain, good, min(8, count // 4), 2 * count, 30, seed, tolerance=5e-5
+    )
     peaks = peaks.where(values.isfinite().unsqueeze(-1), peaks[0])
     if domain.pool is not None:
         X = domain.sample(0, seed)

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from robustbo_torch.decisions.goals import Extremum, Goal, Limit, Outputs, Yield, root
 from robustbo_torch.decisions.stencils import Cover, Nodes, Pointwise, Spread
-from robustbo_torch.models.belief import Belief, Values, read_belief, read_beliefs
+from robustbo_torch.models.belief import Belief, Values, read_beliefs, require_one_output
 from robustbo_torch.numerics import normal_draws
 from robustbo_torch.perturbations import Perturbation, Scatter
 from robustbo_torch.region import Region
@@ -70,13 +70,14 @@ class Criterion:
         if risk.is_worst_case:
             Region(scatter)
         is_single = len(goal.outputs) + len(limits) == 1
-        beliefs = [read_belief(model, like)] if is_single else read_beliefs(model, like)
-        averaged = None
+        if is_single:
+            require_one_output(model)
+        beliefs, averaged = read_beliefs(model, like), None
         if isinstance(goal, Extremum):
             if scatter.is_zero and risk.measure is None and not (risk.is_tail and process_variance):
                 averaged = beliefs[goal.output]
             elif risk.name == "expectation":
-                averaged = read_beliefs(model, like, perturbation)[goal.output]
+                averaged = read_beliefs(model, like, perturbation, verified=beliefs[0].is_exact)[goal.output]
         return cls(beliefs, averaged, perturbation, scatter, goal, risk, limits, process_variance)
 
     def given(self, X_pending: Tensor | None, exact: bool = False) -> Criterion:

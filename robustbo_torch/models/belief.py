@@ -63,6 +63,11 @@ class Belief:
         return inverse_factor(self.prior.covariance(self._X, self._X, 0) + torch.diag_embed(self._noise), 0.0)
 
     @property
+    def is_exact(self) -> bool:
+        """Whether it was read from the model's own kernel and runs."""
+        return self._X.shape[-2] > 0
+
+    @property
     def cost(self) -> int:
         """About how many numbers the value of F at one point takes."""
         return self.prior.cost * max(self._X.shape[-2], 32)
@@ -101,7 +106,7 @@ class Belief:
 
     def covariance(self, a: Values, b: Values) -> Tensor:
         """`... x a x b`. It is quickest with the set that has more leading dimensions first."""
-        if b.averaged and not a.averaged:
+        if b.averaged and not a.averaged and not self.prior.is_symmetric:
             prior = self._prior_reversed(a.X, b.X)
         else:
             prior = self.prior.covariance(a.X, b.X, a.averaged + b.averaged)
@@ -175,12 +180,16 @@ def read_belief(
     nodes: int = 128,
 ) -> Belief:
     """`read_beliefs` for a method that takes a single output."""
+    require_one_output(model)
+    return read_beliefs(model, like, perturbation, maximize, nodes)[0]
+
+
+def require_one_output(model: Model) -> None:
     if model.num_outputs != 1:
         raise UnsupportedError(
             f"This method needs a model with one output, but the model has {model.num_outputs}. "
             "Fit one to the outcome that you want, or state the problem as a Study."
         )
-    return read_beliefs(model, like, perturbation, maximize, nodes)[0]
 
 
 def is_readable(model: Model) -> bool:

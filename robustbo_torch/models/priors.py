@@ -89,6 +89,8 @@ class AveragedPrior:
         self.prior, self.cubature = prior, cubature
         # How many numbers an averaged covariance takes for each pair of points.
         self.cost = cubature.size
+        # Whether it makes no difference which of two points is averaged.
+        self.is_symmetric = False
 
     def nodes(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """All points (`... x nk x d`) of the settings `X`, and weights (`... x n x k`) that sum to one."""
@@ -133,7 +135,7 @@ class _SmoothedPrior(AveragedPrior):
     def __init__(self, prior: StationaryPrior, cubature: Cubature) -> None:
         super().__init__(prior, cubature)
         self._kernel = SmoothedKernel(prior.lengthscale, prior.matern, prior.origin, cubature.scatter)
-        self.cost = self._kernel.cost
+        self.cost, self.is_symmetric = self._kernel.cost, not cubature.scatter.has_edge
 
     def inside(self, X: Tensor) -> Tensor:
         return self._kernel.inside(X)
@@ -142,6 +144,9 @@ class _SmoothedPrior(AveragedPrior):
         return self.prior.mean(X)
 
     def covariance(self, A: Tensor, B: Tensor, sides: int) -> Tensor:
+        if A.shape[-2] == 1:
+            return self.prior.signal.unsqueeze(-1) * self._kernel(A, B, sides)
+
         def rows(A: Tensor) -> Tensor:
             return self._kernel(A.movedim(0, -2), B, sides).movedim(-2, 0)
 

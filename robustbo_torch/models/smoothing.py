@@ -1,6 +1,7 @@
 """Closed forms for RBF and Matérn 5/2 kernels averaged over Gaussian and box scatter."""
 
 import math
+from collections import deque
 
 import torch
 from scipy.special import roots_legendre
@@ -79,19 +80,16 @@ class SmoothedKernel:
         nodes, weights = roots_legendre(32)
         self._nodes, self._shares = tensor_like((nodes + 1) / 2, origin), tensor_like(weights / 2, origin)
         self._terms = [self._gaussian_terms(sides) for sides in range(3)]
+        self._recent: deque[tuple[Tensor, int, int, Tensor]] = deque(maxlen=4)
         self.cost = len(self._weights) * (1 + len(self._boxed) + len(self._cut) + 96 * len(self._blurred))
 
     def __call__(self, A: Tensor, B: Tensor, sides: int) -> Tensor:
         """`... x a x d` and `... x b x d` to `... x a x b`. One side averages A, and two sides both."""
-        precision, log_weight, widened = self._terms[sides]
-        a, b = A - self.origin, (B - self.origin).unsqueeze(-3)
+        a, widened = A - self.origin, self._terms[sides][2]
         # Expanding the square turns every Gaussian factor of every component into one product of matrices.
-        precision = precision.unsqueeze(-2)
-        constant = log_weight[..., None, None] - 0.5 * (precision * b.square()).sum(-1, keepdim=True)
-        right = torch.cat(torch.broadcast_tensors(-0.5 * precision, precision * b), dim=-1)
-        right = torch.cat([right, constant], dim=-1).flatten(-3, -2)
         left = torch.cat([a.square(), a, torch.ones_like(a[..., :1])], dim=-1)
-        terms = matmul(left, right.mT).clamp_min_(-80).exp_().unflatten(-1, (len(self._weights), B.shape[-2]))
+        terms = matmul(left, self._coefficients(B, sides)).clamp_min_(-80).exp_()
+        terms = terms.unflatten(-1, (len(self._weights), B.shape[-2]))
         if sides and len(self._boxed):
             terms = terms * self._box_factor(A, B, sides, widened)
         if sides and len(self._cut):
@@ -99,6 +97,28 @@ class SmoothedKernel:
         if sides and len(self._blurred):
             terms = terms * self._blurred_factor(A, B, sides)
         return terms.sum(-2)
+
+    def _coefficients(self, B: Tensor, sides: int) -> Tensor:
+        """`... x (2d + 1) x Jb`. Those of the last few fixed sets are kept, for a search asks again."""
+        for known, version, known_sides, coefficients in self._recent:
+            if known is B and version == B._version and known_sides == sides:
+                return coefficients
+        precision, log_weight, _ = self._terms[sides]
+        b, precision = (B - self.origin).unsqueeze(-3), precision.unsqueeze(-2)
+        constant = log_weight[..., None, None] - 0.5 * (precision * b.square()).sum(-1, keepdim=True)
+        powers = torch.broadcast_tensors(-0.5 * precision, precision * b)
+        coefficients = torch.cat([*powers, constant], dim=-1).flatten(-3, -2).mT
+        if (
+            not (
+                B.requires_grad
+                or coefficients.requires_grad
+                or coefficients.is_inference()
+                or B.is_inference()
+            )
+            and B.shape[-2] > 8
+        ):
+            self._recent.append((B, B._version, sides, coefficients))
+        return coefficients
 
     def inside(self, X: Tensor) -> Tensor:
         """The chance (`... x n`) that the settings `X` (`... x n x d`) land inside the edge."""
