@@ -108,10 +108,9 @@ class Advisor:
         spec, encoding, surrogate, criterion = self.spec, self.encoding, self.surrogate, self.criterion
         domain = encoding.domain_in(environment)
         decision = decide(criterion, domain, self._failures, self.seed)
-        careless = decide(
-            without_variation(encoding, surrogate, criterion), domain, self._failures, self.seed
-        )
-        robust, nominal = self._choice(decision.X), self._choice(careless.X)
+        careless = without_variation(encoding, surrogate, criterion)
+        nominal = self._choice(decide(careless, domain, self._failures, self.seed).X)
+        robust = self._choice(decision.X)
         forecasts = forecast(spec, surrogate, criterion, decision.X)
         warnings = [
             *([] if decision.meets_limits else cautions.about_the_limits(spec, forecasts)),
@@ -138,7 +137,8 @@ class Advisor:
     @torch.no_grad()
     def predict(self, rows: DataFrame) -> DataFrame:
         """Each outcome's mean and sd for one new run at each row, and what the row delivers in use."""
-        X, columns = self.encoding.encode(rows), {}
+        X = self.encoding.encode(rows)
+        columns: dict[str, Tensor] = {}
         for name, model in self.surrogate.outcomes.items():
             mean, sd = in_chunks(model.new_run, X, model.belief.cost).unbind(-1)
             columns |= {f"{name}_mean": mean, f"{name}_sd": sd}
@@ -152,13 +152,10 @@ class Advisor:
         """The best setting for each of `environments`, by default a grid over those seen."""
         if not self.spec.environment:
             raise StudyError("The spec has no environment, so one setting is best. Use recommend.")
-        environments = (self._grid(points) if environments is None else environments)[
-            list(self.spec.environment)
-        ]
-        rows = environments.to_dict("records")
-        answers = [
-            answer for i in range(0, len(rows), 32) for answer in self._look_up(environments[i : i + 32])
-        ]
+        environments = self._grid(points) if environments is None else environments
+        rows = environments[list(self.spec.environment)].to_dict("records")
+        batches = (environments[start : start + 32] for start in range(0, len(rows), 32))
+        answers = [answer for batch in batches for answer in self._look_up(batch)]
         if not any(answers):
             # This raises the error that says why.
             self.recommend(rows[0])
