@@ -54,7 +54,7 @@ class ContextualExpectedImprovement(ExpectedGain):
         if X.shape[-2] == 1:
             sd = belief.variance(values).sqrt()
             return (sd.log() + log_normal_gain(lead / sd)).squeeze(-1)
-        factor = cholesky(belief.covariance(values, values), belief.jitter(values))
+        factor = cholesky(belief.covariance(values, values), belief.rounding(values))
         spread = matmul(factor, normal_draws(256, X.shape[-2], self._seed, X).mT).movedim(-1, 0)
         return log_mean(log_positive_part((lead + spread).amax(-1)))
 

@@ -101,7 +101,7 @@ class NoisyInputEntropySearch(ChunkedAcquisition):
         explained = matmul(with_sites, self._whiten)
         mean = mean.unsqueeze(1) + matmul(with_sites, self._shift).squeeze(-1)
         covariance = covariance.unsqueeze(1) - explained @ explained.mT
-        rounding = belief.jitter(f).unsqueeze(1)
+        rounding = belief.rounding(f).unsqueeze(1)
         for index in range(count):
             mean, covariance = truncate_entry(mean, covariance, index, self._maxima, rounding[..., 0, 0])
 
@@ -178,7 +178,7 @@ def _sample_maxima(belief: Belief, settings: Tensor, count: int, seed: int) -> T
 def _lying_below(belief: Belief, sites: Values, maxima: Tensor) -> tuple[Tensor, Tensor]:
     """`propagate_limits` for F at `sites` and each of `maxima` (`k x batch`), in the outcome's units."""
     covariance = belief.covariance(sites, sites)
-    factor = cholesky(covariance, belief.jitter(sites))
+    factor = cholesky(covariance, belief.rounding(sites))
     sd = factor.norm(dim=-1, keepdim=True)
     limits = (maxima.unsqueeze(-1) - sites.mean) / sd.squeeze(-1)
     unit = (factor / sd).double()

@@ -99,7 +99,7 @@ class KnowledgeGradient(ExpectedGain):
         if q == 1:
             slopes = covariance.squeeze(-3) / (belief.variance(run) + noise).sqrt().unsqueeze(-1)
             return log_mean(log_envelope_gain(means, slopes).movedim(-1, 0))
-        whiten = inverse_factor(belief.covariance(run, run) + torch.diag_embed(noise), belief.jitter(run))
+        whiten = inverse_factor(belief.covariance(run, run) + torch.diag_embed(noise), belief.rounding(run))
         shifts = torch.einsum(
             "nj,...ij,...igs->n...gs", normal_draws(256, q, self._seed, X), whiten, covariance
         )

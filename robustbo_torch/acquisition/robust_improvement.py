@@ -91,7 +91,7 @@ class RobustExpectedImprovement(ChunkedAcquisition):
 
         # The best of several gains what each point adds to those before it. Given their draws that is an
         # ordinary expected improvement, whose logarithm needs no smoothing.
-        factor = cholesky(covariance, belief.jitter(values))
+        factor = cholesky(covariance, belief.rounding(values))
         sd = factor.diagonal(dim1=-2, dim2=-1).unsqueeze(-2)
         z = normal_draws(self._num_samples, X.shape[-2], self._seed, X)
         expected = gap.unsqueeze(-2) + z @ factor.tril(-1).mT

@@ -92,7 +92,7 @@ class StableOpt(ChunkedAcquisition):
             # `Belief.given` would factorise all runs anew for each candidate, and drop the gradient.
             runs = belief.at(earlier)
             noisy = belief.covariance(runs, runs) + torch.diag_embed(belief.run_variance(earlier))
-            whiten = inverse_factor(noisy, belief.jitter(runs))
+            whiten = inverse_factor(noisy, belief.rounding(runs))
 
         def bound(points: Tensor) -> Tensor:
             values = belief.at(points)

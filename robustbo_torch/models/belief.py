@@ -135,15 +135,17 @@ class Belief:
             limits.tiny**0.5
         )
 
-    def jitter(self, values: Values) -> Tensor:
-        """What to add (`... x 1 x 1`) to the diagonal of the covariance of `values` before factorising it.
+    def rounding(self, values: Values) -> Tensor:
+        """What to add (`... x 1 x 1`) to the diagonal of the covariance of `values`, to cover rounding."""
+        prior = (values.explained.square().sum(-1) + self.variance(values)).detach().amax(-1)
+        return min(1e4 * torch.finfo(prior.dtype).eps, 1e-5) * prior[..., None, None]
 
-        It is well above rounding, as pivots that are mostly rounding would make draws jagged in the inputs.
-        """
+    def jitter(self, values: Values) -> Tensor:
+        """`rounding`, for many close points. Pivots that are mostly rounding would make draws jagged."""
         variance = self.variance(values)
-        prior = (values.explained.square().sum(-1) + variance).mean(-1)
-        rounding = min(1e4 * torch.finfo(prior.dtype).eps, 1e-5) * prior
-        return (rounding + 1e-7 * variance.mean(-1))[..., None, None]
+        prior = values.explained.square().sum(-1) + variance
+        share = min(1e4 * torch.finfo(prior.dtype).eps, 1e-5)
+        return (share * prior + 1e-7 * variance).mean(-1)[..., None, None]
 
 
 def read_beliefs(

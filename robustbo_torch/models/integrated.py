@@ -93,7 +93,7 @@ class IntegratedGP(WrapperModel):
             else:
                 # GPyTorch's own jitter is absolute, so in large units it cannot cover the rounding.
                 eye = torch.eye(q, dtype=X.dtype, device=X.device)
-                block = belief.covariance(values, values) + belief.jitter(values) * eye
+                block = belief.covariance(values, values) + belief.rounding(values) * eye
             block = torch.nn.functional.pad(block, (place * q, (len(outputs) - 1 - place) * q))
             rows.append(torch.cat([values.mean.unsqueeze(-1), block.expand(*values.mean.shape, -1)], dim=-1))
         return torch.cat(rows, dim=-2)

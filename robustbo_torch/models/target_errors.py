@@ -120,7 +120,7 @@ class ErrorBelief:
         if self._beliefs:
             values = [belief.at(X, self._averaged) for belief in self._beliefs]
             blocks = [
-                belief.covariance(value, value) + belief.jitter(value) * _identity(X)
+                belief.covariance(value, value) + belief.rounding(value) * _identity(X)
                 for belief, value in zip(self._beliefs, values, strict=True)
             ]
             mean = torch.stack([value.mean for value in values], dim=-1)

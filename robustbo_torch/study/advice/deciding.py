@@ -30,7 +30,7 @@ def decide(criterion: Criterion, domain: Domain, failures: Failures, seed: int) 
     """
     runs, scatter = failures.worked, criterion.scatter
     best = best_setting(criterion, domain, runs, seed)
-    if not failures or (failures.safety_in_use(best.X[:1], scatter, ratio=6.0) >= 0).all():
+    if not failures or failures.is_clear(best.X[:1], scatter):
         return Decision(best.X[0], best.meets_limits, False)
     with torch.no_grad():
         good = runs[in_chunks(criterion.estimate, runs, criterion.cost).argsort(descending=True)[:256]]

@@ -77,3 +77,8 @@ class Failures:
         ends = scatter.to_model(center + torch.cat([reach.diag(), -reach.diag()]), center)
         clear = self._distance(ends, self.failed) - self._distance(ends, self.worked)
         return torch.cat([self.safety(X, ratio, caution), clear.amin(-1, keepdim=True)], dim=-1)
+
+    def is_clear(self, x: Tensor, scatter: Scatter) -> bool:
+        """Whether `x` (`1 x d`) is far from every failure, or fairly far with no dip in the labels' GP."""
+        ratio = 1.5 if self._pattern.belief.mean(x) > 0.9 else 6.0
+        return bool((self.safety_in_use(x, scatter, ratio) >= 0).all())
