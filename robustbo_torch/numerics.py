@@ -59,10 +59,6 @@ def normal_draws(count: int, dim: int, seed: int, like: Tensor) -> Tensor:
     return tensor_like(np.concatenate([half, -half])[:count], like)
 
 
-def normal_pdf(z: Tensor) -> Tensor:
-    return torch.exp(-0.5 * z.square()) / math.sqrt(2 * math.pi)
-
-
 class _LogNormalGain(torch.autograd.Function):
     """The slope is Φ/h, which is at hand. Autograd would retrace every branch, at twice the cost."""
 
