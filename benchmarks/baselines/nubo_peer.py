@@ -5,7 +5,7 @@ Its GP has no transforms, so it is given inputs in the unit cube and standardise
 
 import torch
 from botorch.utils.sampling import manual_seed
-from gpytorch.settings import skip_posterior_variances
+from gpytorch.settings import debug, lazily_evaluate_kernels, skip_posterior_variances
 from torch import Tensor
 
 from benchmarks.method import Choice, Method, Runs
@@ -43,7 +43,8 @@ def _propose(runs: Runs) -> Tensor:
     for seed, x, y, measured in zip(
         trial.seeds, X, Y, ((environments - low) / (high - low)).tolist(), strict=True
     ):
-        with manual_seed(1000 * seed + runs.count):
+        # GPyTorch's checks and lazy kernels change no answer, and on so few runs take much of the time.
+        with manual_seed(1000 * seed + runs.count), debug(False), lazily_evaluate_kernels(False):
             candidates.append(envbo(x, y, trial.measured, measured, cube, constraints, **effort))
     chosen = trial.from_unit(torch.stack(candidates).to(runs.X).clamp(0, 1))
     # NUBO answers in single precision.
