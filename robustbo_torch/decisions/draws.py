@@ -4,6 +4,7 @@ from dataclasses import replace
 from statistics import NormalDist
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,6 +13,8 @@ from robustbo_torch.decisions.stencils import Nodes
 from robustbo_torch.numerics import cholesky, in_chunks, matmul, normal_draws
 
 _TAIL = 0.05
+# Set so that intervals hold 90% of the time on test problems. A worst case meets the GP's largest error.
+_ALLOWANCE, _WORST_CASE_ALLOWANCE = 0.8, 1.6
 
 
 class Assessment(NamedTuple):
@@ -70,7 +73,11 @@ def _gaussian(criterion: Criterion, X: Tensor, noise_doubt: Variance | None) -> 
     assert belief is not None
     values = belief.at(X.unsqueeze(-2), averaged=not criterion.scatter.is_zero)
     mean = criterion.estimate(X).unsqueeze(-1)
-    reach = NormalDist().inv_cdf(1 - _TAIL) * belief.variance(values).sqrt()
+    reach = (
+        NormalDist().inv_cdf(1 - _TAIL)
+        * belief.variance(values).sqrt()
+        * belief.understatement(values, _ALLOWANCE)
+    )
     return torch.cat([mean, mean - reach, mean + reach], dim=-1)
 
 
@@ -85,9 +92,29 @@ def _sampled(criterion: Criterion, X: Tensor, noise_doubt: Variance | None, coun
         normals = normals[torch.arange(count, device=X.device).mul(197).remainder(count)]
         factors = (doubt * normals.view(count, *[1] * (X.dim() - 1), -1) - doubt.square() / 2).exp()
         noise = [variance * factors[..., [i]] for i, variance in enumerate(noise)]
-    scores = criterion.score(outcome_draws(criterion, nodes, count), noise, nodes)
+    draws = outcome_draws(criterion, nodes, count)
+    variants = [draws, *_widened(criterion, nodes, draws)]
+    scores = torch.stack([criterion.score(each, noise, nodes) for each in variants], dim=1)
     if not criterion.risk.is_worst_case and not criterion.is_smooth:
         # Joint draws afford few nodes. The estimate affords many, and shows what the few miss.
         scores = scores + replace(criterion, fineness=64).estimate(X) - criterion.estimate(X)
-    ends = scores.quantile(X.new_tensor([_TAIL, 1 - _TAIL]), dim=0)
-    return torch.stack([scores.mean(0), *ends], dim=-1)
+    low, high = scores.quantile(X.new_tensor([_TAIL, 1 - _TAIL]), dim=0)
+    return torch.stack([scores[:, 0].mean(0), low.amin(0), high.amax(0)], dim=-1)
+
+
+def _widened(criterion: Criterion, nodes: Nodes, draws: list[Tensor]) -> tuple[list[Tensor], list[Tensor]]:
+    """`draws` with the doubt about the model added in two ways: as more roughness, and as a common shift.
+
+    An average suffers more from the shift, and a worst case from the roughness, which never makes it better.
+    """
+    allowance = _WORST_CASE_ALLOWANCE if criterion.risk.is_worst_case else _ALLOWANCE
+    rougher, shifted = list(draws), list(draws)
+    for index in criterion.goal.outputs:
+        belief, count = criterion.beliefs[index], len(draws[index])
+        values = criterion.values(belief, nodes.points)
+        factor = belief.understatement(values, allowance)
+        rougher[index] = values.mean.lerp(draws[index], factor)
+        normals = normal_draws(count, 1, 4, factor)[np.random.default_rng(index).permutation(count)]
+        missing = (belief.variance(values) * (factor.square() - 1)).sqrt()
+        shifted[index] = draws[index] + missing * normals.view(count, *[1] * factor.dim())
+    return rougher, shifted

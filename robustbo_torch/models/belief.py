@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 import copy
+import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
+from scipy.special import ndtri
 from torch import Tensor
 
 from robustbo_torch.cubature import Cubature
@@ -20,8 +24,10 @@ from robustbo_torch.models.reading import (
     refuse_perturbing_transforms,
     training_inputs,
 )
-from robustbo_torch.numerics import inverse_factor, join_rows, matmul
+from robustbo_torch.numerics import inverse_factor, join_rows, matmul, tensor_like
 from robustbo_torch.perturbations import Perturbation, Scatter
+
+_QUANTILES = 30
 
 
 class Values(NamedTuple):
@@ -49,8 +55,10 @@ class Belief:
         noise: Tensor,
         run_variance: Callable[[Tensor], Tensor],
         sign: float = 1.0,
+        alternatives: Callable[[], tuple[Prior, Tensor]] | None = None,
     ) -> None:
         self.prior, self.run_variance, self.sign = prior, run_variance, sign
+        self._y, self._alternatives = y, alternatives
         self.scatter = prior.cubature.scatter
         self._X, self._noise = X, noise
         self._whiten = self._factorise()
@@ -71,6 +79,15 @@ class Belief:
     def cost(self) -> int:
         """About how many numbers the value of F at one point takes."""
         return self.prior.cost * max(self._X.shape[-2], 32)
+
+    @cached_property
+    def alternatives(self) -> Belief | None:
+        """The same runs under other hyperparameters that they allow, as a batch `M x batch`."""
+        if self._alternatives is None:
+            return None
+        prior, noise = self._alternatives()
+        X = self._X[..., : noise.shape[-1], :]
+        return Belief(prior.averaged(self.prior.cubature), X, self._y, noise, self.run_variance, self.sign)
 
     def given(self, X_pending: Tensor | None, exact: bool = False) -> Belief:
         """After runs at `X_pending` (`batch x p x d`), noisy unless `exact`. Only the covariance changes."""
@@ -134,6 +151,24 @@ class Belief:
         return (variance if values.inside is None else variance * values.inside.square()).clamp_min(
             limits.tiny**0.5
         )
+
+    def understatement(self, values: Values, allowance: float) -> Tensor:
+        """The factor (`... x n`), at least one, by which the sd of `values` leaves out doubt about the model.
+
+        It widens the 90% interval to that of the mixture of the `alternatives`. No stationary GP is the
+        truth either, so that is multiplied by 1 + allowance · exp(-runs / (10 · inputs)).
+        """
+        others, sd = self.alternatives, self.variance(values).sqrt()
+        if others is None:
+            return torch.ones_like(sd)
+        axis = -self._X.dim()
+        theirs = others.at(values.X.unsqueeze(axis - 1), values.averaged)
+        normals = tensor_like(ndtri((np.arange(_QUANTILES) + 0.5) / _QUANTILES), sd)
+        gaps = (theirs.mean.movedim(axis, -1) - values.mean.unsqueeze(-1)).unsqueeze(-1)
+        errors = (gaps + others.variance(theirs).sqrt().movedim(axis, -1).unsqueeze(-1) * normals).flatten(-2)
+        reach = errors.abs().kthvalue(math.ceil(0.9 * errors.shape[-1])).values
+        runs, inputs = self._X.shape[-2:]
+        return (reach / (ndtri(0.95) * sd)).clamp_min(1) * (1 + allowance * math.exp(-runs / (10 * inputs)))
 
     def rounding(self, values: Values) -> Tensor:
         """What to add (`... x 1 x 1`) to the diagonal of the covariance of `values`, to cover rounding."""
@@ -205,7 +240,13 @@ def _conditioned(output: ExactOutput, cubature: Cubature, sign: float) -> Belief
         torch.is_grad_enabled() and (output.X.requires_grad or output.y.requires_grad)
     ):
         return Belief(
-            output.prior.averaged(cubature), output.X, output.y, output.noise, output.run_variance, sign
+            output.prior.averaged(cubature),
+            output.X,
+            output.y,
+            output.noise,
+            output.run_variance,
+            sign,
+            output.alternatives,
         )
 
 

@@ -37,7 +37,7 @@ class Observations:
 
 @dataclass(frozen=True)
 class Hyperparameters:
-    """Each has B rows."""
+    """Each has B rows, or for M draws `M x B`."""
 
     is_matern: Tensor
     lengthscale: Tensor
@@ -55,7 +55,7 @@ def _prior_arrays(dim: int) -> tuple[np.ndarray, np.ndarray]:
     return np.array(mean), np.linalg.inv(covariance)
 
 
-def _prior(dim: int, like: Tensor) -> tuple[Tensor, Tensor]:
+def parameter_prior(dim: int, like: Tensor) -> tuple[Tensor, Tensor]:
     """The mean and precision of the normal prior.
 
     Distances grow as √d, so lengthscales do too. They move together more freely than apart, because a few
@@ -93,7 +93,7 @@ def negative_log_evidence(
     constant = solved[..., 0].sum(-1) / (solved[..., 1].sum(-1) + 1)
     alpha = solved[..., 0] - constant[:, None] * solved[..., 1]
 
-    mean, precision = _prior(Z.shape[-1], Z)
+    mean, precision = parameter_prior(Z.shape[-1], Z)
     pull = (parameters - mean) @ precision
     loss = factor.diagonal(dim1=-2, dim2=-1).log().sum(-1) + 0.5 * (
         (alpha * y).sum(-1)
@@ -113,20 +113,38 @@ def negative_log_evidence(
     return loss, gradient + pull, constant
 
 
-def fit_hyperparameters(data: Observations, kernels: tuple[bool, ...] = (False, True)) -> Hyperparameters:
-    """The most probable hyperparameters under each of `kernels` (true for Matérn), and of those the best."""
+def parameter_limits(data: Observations) -> list[tuple[float, float]]:
+    """The least and greatest value of each parameter."""
+    lengthscale, signal = (math.log(1e-3), math.log(1e3)), (math.log(1e-4), math.log(1e5))
+    return [*[lengthscale] * data.X.shape[-1], signal, (math.log(data.floor), 3.0)]
+
+
+def hyperparameters_at(parameters: Tensor, is_matern: Tensor, data: Observations) -> Hyperparameters:
+    """Completes `parameters` (`... x B x (d + 2)`) with the best constant mean under each one's kernel."""
+    rows = torch.arange(len(data.X), device=parameters.device).expand_as(is_matern)
+    constant = torch.zeros_like(parameters[..., 0])
+    for matern in is_matern.unique().tolist():
+        own = is_matern == matern
+        constant[own] = negative_log_evidence(parameters[own], data, rows[own], matern, False)[2]
+    scales = parameters.exp()
+    signal = scales[..., -2]
+    return Hyperparameters(
+        is_matern, scales[..., :-2], signal, scales[..., -1], data.floor * (1 + signal), constant
+    )
+
+
+def fit_hyperparameters(
+    data: Observations, kernels: tuple[bool, ...] = (False, True)
+) -> tuple[Hyperparameters, dict[bool, Tensor]]:
+    """The most probable hyperparameters, and the best parameters under each of `kernels` (true for Matérn)."""
     problems, settings, dim = data.X.shape
     if settings > _MOST_SETTINGS:
         kept = np.random.default_rng(0).permutation(settings)[:_MOST_SETTINGS]
         data = replace(
             data, X=data.X[:, kept], y=data.y[:, kept], known=data.known[:, kept], share=data.share[:, kept]
         )
-    mean, _ = _prior(dim, data.X)
+    mean, _ = parameter_prior(dim, data.X)
     everyone = torch.arange(problems, device=data.X.device)
-    limits = [(math.log(1e-3), math.log(1e3))] * dim + [
-        (math.log(1e-4), math.log(1e5)),
-        (math.log(data.floor), 3.0),
-    ]
 
     def objective(x: np.ndarray, batch_indices: list[int]) -> tuple[np.ndarray, np.ndarray]:
         kernel, problem = np.divmod(np.array(batch_indices), problems)
@@ -146,7 +164,7 @@ def fit_hyperparameters(data: Observations, kernels: tuple[bool, ...] = (False, 
     x, losses, _ = fmin_l_bfgs_b_batched(
         objective,
         starts.cpu().numpy(),
-        bounds=limits,
+        bounds=parameter_limits(data),
         factr=None,
         ftol=1e-3 / size,
         pgtol=1e-2 / size,
@@ -155,25 +173,17 @@ def fit_hyperparameters(data: Observations, kernels: tuple[bool, ...] = (False, 
         pass_batch_indices=True,
     )
     choice = torch.as_tensor(losses.reshape(len(kernels), problems).argmin(0), device=data.X.device)
-    parameters = tensor_like(x, mean).view(len(kernels), problems, -1)[choice, everyone]
+    modes = tensor_like(x, mean).view(len(kernels), problems, -1)
     # Outcomes that never differ would drive the signal to zero, and with it all doubt about the unseen.
     is_flat = (data.y == 0).all(-1) & (data.within == 0)
-    parameters = parameters.where(~is_flat[:, None], mean)
-    constants = [negative_log_evidence(parameters, data, everyone, matern, False)[2] for matern in kernels]
-    scales = parameters.exp()
-    return Hyperparameters(
-        is_matern=torch.tensor(kernels, device=choice.device)[choice],
-        lengthscale=scales[:, :-2],
-        signal=scales[:, -2],
-        noise=scales[:, -1].where(~is_flat, data.floor),
-        nugget=data.floor * (1 + scales[:, -2]),
-        constant=torch.stack(constants)[choice, everyone],
-    )
+    parameters = modes[choice, everyone].where(~is_flat[:, None], mean)
+    best = hyperparameters_at(parameters, torch.tensor(kernels, device=choice.device)[choice], data)
+    return replace(best, noise=best.noise.where(~is_flat, data.floor)), dict(zip(kernels, modes, strict=True))
 
 
 def _best_start(data: Observations, rows: Tensor, matern: bool) -> Tensor:
     """Smooth and noisy, or wiggly and exact, are separate optima of the evidence: look before climbing."""
-    mean, _ = _prior(data.X.shape[-1], data.X)
+    mean, _ = parameter_prior(data.X.shape[-1], data.X)
     starts = mean.repeat(5, len(rows), 1)
     for start, (stretch, noise) in zip(
         starts, [(1, 1e-4), (1, 0.1), (0.35, 1e-3), (0.12, 1e-3), (2, 1e-4)], strict=True

@@ -13,12 +13,15 @@ from gpytorch.kernels import Kernel, MaternKernel, RBFKernel, ScaleKernel
 from gpytorch.likelihoods import GaussianLikelihood
 from torch import Tensor
 
+from robustbo_torch.models.doubt import Fit
 from robustbo_torch.models.evidence import Hyperparameters, Observations, fit_hyperparameters
 from robustbo_torch.models.kernels import RBFOrMaternKernel
 from robustbo_torch.models.pooling import PooledGP, pool_repeats, unrounded_noise
 from robustbo_torch.numerics import check_bounds, check_finite
 
 _KERNELS = {"auto": (False, True), "rbf": (False,), "matern": (True,)}
+# More settings than this leave little doubt about the hyperparameters, and would make it dear to weigh.
+_MOST_SETTINGS_IN_DOUBT = 500
 
 Variance = Callable[[Tensor], Tensor]
 
@@ -84,7 +87,7 @@ def fit_gp(
         degrees=runs - X.shape[-2] if known is None else 0,
         floor=floor,
     )
-    found = fit_hyperparameters(data, _KERNELS[kernel])
+    found, modes = fit_hyperparameters(data, _KERNELS[kernel])
 
     noise, nugget = found.noise.view_as(scale), found.nugget.view_as(scale)
     fixed = None
@@ -97,6 +100,8 @@ def fit_gp(
     if isinstance(model, PooledGP):
         learnt = noise if known is None or extra_noise else 0
         model.run_variance = _RunVariance((typical + learnt + nugget) * scale.square(), varying)
+    if X.shape[-2] <= _MOST_SETTINGS_IN_DOUBT:
+        model.evidence = Fit(data, modes, center, scale, bounds)  # type: ignore[assignment]
     return model.eval()
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -21,6 +22,7 @@ from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihoo
 from gpytorch.means import ConstantMean, ZeroMean
 from torch import Tensor
 
+from robustbo_torch.models.doubt import Fit
 from robustbo_torch.models.kernels import Choice, RBFOrMaternKernel
 from robustbo_torch.models.pooling import PooledGP
 from robustbo_torch.models.priors import CallablePrior, Prior, StationaryPrior
@@ -35,6 +37,8 @@ class ExactOutput:
     y: Tensor  # batch x n
     noise: Tensor  # batch x n
     run_variance: Callable[[Tensor], Tensor]  # ... x q x d to ... x q
+    # Other priors that the runs allow, with the noise under each. Only `fit_gp` knows of any.
+    alternatives: Callable[[], tuple[Prior, Tensor]] | None = None
 
 
 def training_inputs(model: Any) -> Tensor | None:
@@ -152,7 +156,17 @@ def _read_output(model: SingleTaskGP, index: int) -> ExactOutput | None:
         return noise.mean(-1, keepdim=True) + X.new_zeros(X.shape[:-1])
 
     y = shift + scale * own(model.train_targets, 1)
-    return ExactOutput(prior, X, y, noise.expand(*noise.shape[:-1], y.shape[-1]), run_variance)
+    noise = noise.expand(*noise.shape[:-1], y.shape[-1])
+    fit = _unchanged_fit(model)
+    return ExactOutput(prior, X, y, noise, run_variance, fit and partial(fit.alternatives, index, X))
+
+
+def _unchanged_fit(model: SingleTaskGP) -> Fit | None:
+    """The record that `fit_gp` left, unless the model has been given other runs since."""
+    fit, y = getattr(model, "evidence", None), model.train_targets
+    if not isinstance(fit, Fit) or y.numel() != fit.data.y.numel():
+        return None
+    return fit if torch.equal(y.flatten().float(), fit.data.y.flatten().to(y).float()) else None
 
 
 def _unexpanded(X: Tensor) -> Tensor:
