@@ -86,6 +86,32 @@ def log_normal_gain(z: Tensor) -> Tensor:
     return _LogNormalGain.apply(z)
 
 
+class _SoftMinimum(torch.autograd.Function):
+    """Keeps the weights for the slope, and spares `exp` the arguments that underflow, which are slow."""
+
+    @staticmethod
+    def forward(ctx: Any, values: Tensor, rate: Tensor) -> Tensor:
+        least = values.amin(-1, keepdim=True)
+        weights = (least - values).mul_(rate).clamp_min_(-60).exp_()
+        total = weights.sum(-1, keepdim=True)
+        result = least - total.log() / rate
+        ctx.save_for_backward(values, rate, weights, total, result)
+        return result
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor | None]:
+        values, rate, weights, total, result = ctx.saved_tensors
+        by_value = weights * (gradient / total)
+        if not ctx.needs_input_grad[1]:
+            return by_value, None
+        return by_value, ((by_value * (values - result)).sum(-1, keepdim=True) / rate).sum_to_size(rate.shape)
+
+
+def soft_minimum(values: Tensor, temperature: Tensor) -> Tensor:
+    """-T log Σ exp(-v / T) over the last dimension: `... x k` and `... x 1` to `... x 1`."""
+    return _SoftMinimum.apply(values, temperature.reciprocal())
+
+
 def matmul(rows: Tensor, matrix: Tensor) -> Tensor:
     """`rows @ matrix`, without copying `matrix` along the leading dimensions that only `rows` has."""
     if matrix.dim() == 2 or rows.dim() <= matrix.dim():

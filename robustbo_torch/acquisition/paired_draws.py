@@ -28,7 +28,7 @@ class PairedDraws:
         self._whiten, self._normals, self.held = [], [], []
         for output, (belief, values) in enumerate(zip(criterion.beliefs, self._values, strict=True)):
             covariance = belief.covariance(values, values)
-            self._whiten.append(inverse_factor(covariance, belief.jitter(values)))
+            self._whiten.append(inverse_factor(covariance, belief.jitter(values, covariance)))
             self._normals.append(self._base(2 * output, points))
             factor = covariance @ self._whiten[-1]
             self.held.append(self._spread(values.mean, covariance, factor, self._normals[-1], held))
@@ -39,7 +39,7 @@ class PairedDraws:
             values = self._criterion.values(belief, points)
             covariance = belief.covariance(values, values)
             shared = matmul(belief.covariance(values, self._values[output]), self._whiten[output])
-            own = cholesky(covariance - shared @ shared.mT, belief.jitter(values))
+            own = cholesky(covariance - shared @ shared.mT, belief.jitter(values, covariance))
             normals = torch.cat([self._normals[output], self._base(2 * output + 1, points)])
             draws.append(self._spread(values.mean, covariance, torch.cat([shared, own], -1), normals, nodes))
         return draws
@@ -55,8 +55,10 @@ class PairedDraws:
         sd = root(covariance.diagonal(dim1=-2, dim2=-1))
         weights = torch.block_diag(normals, self._steps[None])
         weights = torch.cat([weights, torch.ones_like(weights[:1])])
-        draws = torch.cat([factor, sd.unsqueeze(-1), mean.unsqueeze(-1)], dim=-1) @ weights
-        return draws.unflatten(-2, (len(nodes.points), -1)).movedim((-1, -3), (0, 1))
+        terms = torch.cat([factor, sd.unsqueeze(-1), mean.unsqueeze(-1)], dim=-1)
+        # This way round, the nodes of a draw lie side by side in memory, where a risk reads them.
+        draws = weights.mT @ terms.flatten(0, -2).mT
+        return draws.view(len(draws), *mean.shape[:-1], len(nodes.points), -1).movedim(-2, 1)
 
 
 def joined(nodes: Nodes) -> Tensor:

@@ -15,7 +15,7 @@ from torch import Tensor
 from robustbo_torch.decisions.goals import Extremum, Goal, Limit, Outputs, Yield, root
 from robustbo_torch.decisions.stencils import Cover, Nodes, Pointwise, Spread
 from robustbo_torch.models.belief import Belief, Values, read_beliefs, require_one_output
-from robustbo_torch.numerics import normal_draws
+from robustbo_torch.numerics import normal_draws, soft_minimum
 from robustbo_torch.perturbations import Perturbation, Scatter
 from robustbo_torch.region import Region
 from robustbo_torch.risk import Risk
@@ -189,7 +189,7 @@ class Criterion:
         else:
             utility = self.goal.utility(f, variance)
         if self.risk.is_worst_case and self.temperature is not None:
-            utility = (utility * (-1 / self.temperature)).logsumexp(-1, keepdim=True) * -self.temperature
+            utility = soft_minimum(utility, self.temperature)
         failed = self.goal.failed(self.scatter.fail_value or 0.0)
         return self._reduce(self.risk, utility, weights, nodes.outside, failed)
 
@@ -211,7 +211,7 @@ class Criterion:
         self, risk: Risk, values: Tensor, weights: Tensor, outside: Tensor | None, failed: float
     ) -> Tensor:
         if risk.is_worst_case:
-            worst = _soft_minimum(values, self.rounding)
+            worst = _rounded_minimum(values, self.rounding)
             return worst if outside is None else worst.clamp_max(failed).where(outside[..., 0] > 0, worst)
         if outside is not None:
             values = torch.nn.functional.pad(values, (0, 1), value=failed)
@@ -245,11 +245,10 @@ def _average(values: Tensor, weights: Tensor) -> Tensor:
     return (values * weights).sum(-1, keepdim=True) / weights.sum(-1, keepdim=True).clamp_min(1e-30)
 
 
-def _soft_minimum(values: Tensor, softness: float) -> Tensor:
+def _rounded_minimum(values: Tensor, softness: float) -> Tensor:
     """The best setting lies where several worst points tie. Rounding that crease lets a search follow it."""
     if not softness or values.shape[-1] == 1:
         return values.amin(-1)
     gaps = values - values.mean(-1, keepdim=True)
     spread = torch.linalg.vector_norm(gaps, dim=-1, keepdim=True) / math.sqrt(values.shape[-1])
-    rate = -1 / (softness * spread + torch.finfo(values.dtype).tiny ** 0.25)
-    return values.mean(-1) + (gaps * rate).logsumexp(-1) / rate.squeeze(-1)
+    return soft_minimum(values, softness * spread + torch.finfo(values.dtype).tiny ** 0.25).squeeze(-1)

@@ -33,7 +33,8 @@ def outcome_draws(criterion: Criterion, nodes: Nodes, count: int) -> list[Tensor
     for index in criterion.goal.outputs:
         belief = criterion.beliefs[index]
         values = criterion.values(belief, nodes.points)
-        factor = cholesky(belief.covariance(values, values), belief.jitter(values))
+        covariance = belief.covariance(values, values)
+        factor = cholesky(covariance, belief.jitter(values, covariance))
         draws[index] = values.mean + matmul(factor, normals[..., index].mT).movedim(-1, 0)
     return draws
 
@@ -73,11 +74,8 @@ def _gaussian(criterion: Criterion, X: Tensor, noise_doubt: Variance | None) -> 
     assert belief is not None
     values = belief.at(X.unsqueeze(-2), averaged=not criterion.scatter.is_zero)
     mean = criterion.estimate(X).unsqueeze(-1)
-    reach = (
-        NormalDist().inv_cdf(1 - _TAIL)
-        * belief.variance(values).sqrt()
-        * belief.understatement(values, _ALLOWANCE)
-    )
+    sd = belief.variance(values).sqrt() * belief.understatement(values, _ALLOWANCE)
+    reach = NormalDist().inv_cdf(1 - _TAIL) * sd
     return torch.cat([mean, mean - reach, mean + reach], dim=-1)
 
 

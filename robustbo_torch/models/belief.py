@@ -175,10 +175,10 @@ class Belief:
         prior = (values.explained.square().sum(-1) + self.variance(values)).detach().amax(-1)
         return min(1e4 * torch.finfo(prior.dtype).eps, 1e-5) * prior[..., None, None]
 
-    def jitter(self, values: Values) -> Tensor:
+    def jitter(self, values: Values, covariance: Tensor) -> Tensor:
         """`rounding`, for many close points. Pivots that are mostly rounding would make draws jagged."""
-        variance = self.variance(values)
-        prior = values.explained.square().sum(-1) + variance
+        variance = covariance.diagonal(dim1=-2, dim2=-1).clamp_min(torch.finfo(covariance.dtype).tiny ** 0.5)
+        prior = self.prior.variance(values.X, values.averaged) if self.is_exact else variance
         share = min(1e4 * torch.finfo(prior.dtype).eps, 1e-5)
         return (share * prior + 1e-7 * variance).mean(-1)[..., None, None]
 
@@ -239,15 +239,8 @@ def _conditioned(output: ExactOutput, cubature: Cubature, sign: float) -> Belief
     with torch.set_grad_enabled(
         torch.is_grad_enabled() and (output.X.requires_grad or output.y.requires_grad)
     ):
-        return Belief(
-            output.prior.averaged(cubature),
-            output.X,
-            output.y,
-            output.noise,
-            output.run_variance,
-            sign,
-            output.alternatives,
-        )
+        prior = output.prior.averaged(cubature)
+        return Belief(prior, output.X, output.y, output.noise, output.run_variance, sign, output.alternatives)
 
 
 @torch.no_grad()

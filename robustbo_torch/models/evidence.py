@@ -136,7 +136,7 @@ def hyperparameters_at(parameters: Tensor, is_matern: Tensor, data: Observations
 def fit_hyperparameters(
     data: Observations, kernels: tuple[bool, ...] = (False, True)
 ) -> tuple[Hyperparameters, dict[bool, Tensor]]:
-    """The most probable hyperparameters, and the best parameters under each of `kernels` (true for Matérn)."""
+    """The most probable hyperparameters, and the mode under each of `kernels` (true for Matérn)."""
     problems, settings, dim = data.X.shape
     if settings > _MOST_SETTINGS:
         kept = np.random.default_rng(0).permutation(settings)[:_MOST_SETTINGS]
