@@ -9,12 +9,11 @@ import torch
 from torch import Tensor
 
 from robustbo_torch.decisions.criterion import Criterion, Variance
+from robustbo_torch.decisions.goals import Extremum
 from robustbo_torch.decisions.stencils import Nodes
 from robustbo_torch.numerics import cholesky, in_chunks, matmul, normal_draws
 
 _TAIL = 0.05
-# Set so that intervals hold 90% of the time on test problems. A worst case meets the GP's largest error.
-_ALLOWANCE, _WORST_CASE_ALLOWANCE = 0.8, 1.6
 
 
 class Assessment(NamedTuple):
@@ -69,12 +68,23 @@ def assess(criterion: Criterion, X: Tensor, noise_doubt: Variance | None = None)
     return Assessment(value, torch.minimum(*ends).minimum(value), torch.maximum(*ends).maximum(value))
 
 
+def _allowance(criterion: Criterion) -> float:
+    """For what no GP foresees, set so that intervals hold about 90% of the time on test problems.
+
+    A worst case meets the model's largest error. An extremum is drawn to its hopeful errors, whereas the
+    other goals count doubt against a setting.
+    """
+    if criterion.risk.is_worst_case:
+        return 1.6
+    return 0.8 if isinstance(criterion.goal, Extremum) else 0.4
+
+
 def _gaussian(criterion: Criterion, X: Tensor, noise_doubt: Variance | None) -> Tensor:
     belief = criterion.averaged
     assert belief is not None
     values = belief.at(X.unsqueeze(-2), averaged=not criterion.scatter.is_zero)
     mean = criterion.estimate(X).unsqueeze(-1)
-    sd = belief.variance(values).sqrt() * belief.understatement(values, _ALLOWANCE)
+    sd = belief.variance(values).sqrt() * belief.understatement(values, _allowance(criterion))
     reach = NormalDist().inv_cdf(1 - _TAIL) * sd
     return torch.cat([mean, mean - reach, mean + reach], dim=-1)
 
@@ -105,12 +115,11 @@ def _widened(criterion: Criterion, nodes: Nodes, draws: list[Tensor]) -> tuple[l
 
     An average suffers more from the shift, and a worst case from the roughness, which never makes it better.
     """
-    allowance = _WORST_CASE_ALLOWANCE if criterion.risk.is_worst_case else _ALLOWANCE
     rougher, shifted = list(draws), list(draws)
     for index in criterion.goal.outputs:
         belief, count = criterion.beliefs[index], len(draws[index])
         values = criterion.values(belief, nodes.points)
-        factor = belief.understatement(values, allowance)
+        factor = belief.understatement(values, _allowance(criterion))
         rougher[index] = values.mean.lerp(draws[index], factor)
         normals = normal_draws(count, 1, 4, factor)[np.random.default_rng(index).permutation(count)]
         missing = (belief.variance(values) * (factor.square() - 1)).sqrt()
