@@ -3,7 +3,15 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from robustbo_torch.numerics import cholesky, in_chunks, inverse_factor, log_normal_gain, matmul, normal_draws
+from robustbo_torch.numerics import (
+    cholesky,
+    in_chunks,
+    inverse_factor,
+    log_normal_gain,
+    matmul,
+    normal_draws,
+    soft_minimum,
+)
 from tests.reference import double, uniform
 
 
@@ -43,3 +51,12 @@ def test_the_inverse_factor_multiplies_out_to_the_inverse():
 def test_chunks_and_folded_products_change_no_result():
     rows, matrices = uniform(7, 2, 3, 4), uniform(2, 4, 5)
     assert_close(in_chunks(lambda chunk: matmul(chunk, matrices), rows, 2**17), rows @ matrices)
+
+
+@pytest.mark.parametrize("temperature", [double([0.3]), double([[1e-3], [2.0]])])
+def test_the_soft_minimum_and_its_slopes_are_those_of_logsumexp(temperature):
+    inputs = [uniform(3, 2, 5).requires_grad_(), temperature.clone().requires_grad_()]
+    found = soft_minimum(*inputs)
+    expected = -inputs[1] * (-inputs[0] / inputs[1]).logsumexp(-1, keepdim=True)
+    assert_close(found, expected)
+    assert_close(*(torch.autograd.grad(each.square().sum(), inputs) for each in (found, expected)))

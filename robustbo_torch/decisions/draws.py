@@ -11,9 +11,11 @@ from torch import Tensor
 from robustbo_torch.decisions.criterion import Criterion, Variance
 from robustbo_torch.decisions.goals import Extremum
 from robustbo_torch.decisions.stencils import Nodes
+from robustbo_torch.models.belief import Belief
 from robustbo_torch.numerics import cholesky, in_chunks, matmul, normal_draws
 
 _TAIL = 0.05
+_REACH = NormalDist().inv_cdf(1 - _TAIL)
 
 
 class Assessment(NamedTuple):
@@ -68,15 +70,14 @@ def assess(criterion: Criterion, X: Tensor, noise_doubt: Variance | None = None)
     return Assessment(value, torch.minimum(*ends).minimum(value), torch.maximum(*ends).maximum(value))
 
 
-def _allowance(criterion: Criterion) -> float:
-    """For what no GP foresees, set so that intervals hold about 90% of the time on test problems.
+def _caution(criterion: Criterion, belief: Belief) -> float:
+    """How much further the bad end of an interval reaches, for what no stationary GP foresees.
 
-    A worst case meets the model's largest error. An extremum is drawn to its hopeful errors, whereas the
-    other goals count doubt against a setting.
+    A search is drawn to where a model errs on the hopeful side, unless its goal counts doubt against a
+    setting, and a worst case meets the model's largest error. The weights give about 90% on test problems.
     """
-    if criterion.risk.is_worst_case:
-        return 1.6
-    return 0.8 if isinstance(criterion.goal, Extremum) else 0.4
+    weight = 1.6 if criterion.risk.is_worst_case else 0.8 if isinstance(criterion.goal, Extremum) else 0.4
+    return 1 + weight * belief.sparsity
 
 
 def _gaussian(criterion: Criterion, X: Tensor, noise_doubt: Variance | None) -> Tensor:
@@ -84,9 +85,13 @@ def _gaussian(criterion: Criterion, X: Tensor, noise_doubt: Variance | None) -> 
     assert belief is not None
     values = belief.at(X.unsqueeze(-2), averaged=not criterion.scatter.is_zero)
     mean = criterion.estimate(X).unsqueeze(-1)
-    sd = belief.variance(values).sqrt() * belief.understatement(values, _allowance(criterion))
-    reach = NormalDist().inv_cdf(1 - _TAIL) * sd
-    return torch.cat([mean, mean - reach, mean + reach], dim=-1)
+    errors = belief.errors(values, [_TAIL, 1 - _TAIL]).squeeze(-2)
+    # Turning the outcome's errors round turns their order round too.
+    low, high = criterion.goal.report(errors).sort(-1).values.unbind(-1)
+    # Nearly all other models may lie to one side of this one, which stays possible all the same.
+    least = _REACH / 3 * belief.variance(values).sqrt().squeeze(-1)
+    low, high = low.minimum(-least) * _caution(criterion, belief), high.maximum(least)
+    return mean + torch.stack([torch.zeros_like(low), low, high], dim=-1)
 
 
 def _sampled(criterion: Criterion, X: Tensor, noise_doubt: Variance | None, count: int = 512) -> Tensor:
@@ -107,21 +112,23 @@ def _sampled(criterion: Criterion, X: Tensor, noise_doubt: Variance | None, coun
         # Joint draws afford few nodes. The estimate affords many, and shows what the few miss.
         scores = scores + replace(criterion, fineness=64).estimate(X) - criterion.estimate(X)
     low, high = scores.quantile(X.new_tensor([_TAIL, 1 - _TAIL]), dim=0)
-    return torch.stack([scores[:, 0].mean(0), low.amin(0), high.amax(0)], dim=-1)
+    return torch.stack([scores[:, 0].mean(0), low.amin(0), high[:2].amax(0)], dim=-1)
 
 
-def _widened(criterion: Criterion, nodes: Nodes, draws: list[Tensor]) -> tuple[list[Tensor], list[Tensor]]:
-    """`draws` with the doubt about the model added in two ways: as more roughness, and as a common shift.
+def _widened(criterion: Criterion, nodes: Nodes, draws: list[Tensor]) -> list[list[Tensor]]:
+    """`draws` with the doubt about the model: as a common shift, then with caution as that and as roughness.
 
-    An average suffers more from the shift, and a worst case from the roughness, which never makes it better.
+    An average suffers more from a shift, and a worst case from roughness.
     """
-    rougher, shifted = list(draws), list(draws)
+    shifted, cautious, rougher = list(draws), list(draws), list(draws)
     for index in criterion.goal.outputs:
         belief, count = criterion.beliefs[index], len(draws[index])
         values = criterion.values(belief, nodes.points)
-        factor = belief.understatement(values, _allowance(criterion))
-        rougher[index] = values.mean.lerp(draws[index], factor)
+        sd, caution = belief.variance(values).sqrt(), _caution(criterion, belief)
+        factor = (belief.errors(values, [_TAIL, 1 - _TAIL]).abs().amax(-1) / (_REACH * sd)).clamp_min(1)
         normals = normal_draws(count, 1, 4, factor)[np.random.default_rng(index).permutation(count)]
-        missing = (belief.variance(values) * (factor.square() - 1)).sqrt()
-        shifted[index] = draws[index] + missing * normals.view(count, *[1] * factor.dim())
-    return rougher, shifted
+        shift = sd * normals.view(count, *[1] * factor.dim())
+        shifted[index] = draws[index] + shift * (factor.square() - 1).sqrt()
+        cautious[index] = draws[index] + shift * ((caution * factor).square() - 1).sqrt()
+        rougher[index] = values.mean.lerp(draws[index], caution * factor)
+    return [shifted, cautious, rougher]

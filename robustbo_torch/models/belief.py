@@ -80,6 +80,12 @@ class Belief:
         """About how many numbers the value of F at one point takes."""
         return self.prior.cost * max(self._X.shape[-2], 32)
 
+    @property
+    def sparsity(self) -> float:
+        """exp(-runs / (10 · inputs)) for a fitted model, and zero for one whose hyperparameters are given."""
+        runs, inputs = self._X.shape[-2:]
+        return 0.0 if self._alternatives is None else math.exp(-runs / (10 * inputs))
+
     @cached_property
     def alternatives(self) -> Belief | None:
         """The same runs under other hyperparameters that they allow, as a batch `M x batch`."""
@@ -152,23 +158,17 @@ class Belief:
             limits.tiny**0.5
         )
 
-    def understatement(self, values: Values, allowance: float) -> Tensor:
-        """The factor (`... x n`), at least one, by which the sd of `values` leaves out doubt about the model.
-
-        It widens the 90% interval to that of the mixture of the `alternatives`. No stationary GP is the
-        truth either, so that is multiplied by 1 + allowance · exp(-runs / (10 · inputs)).
-        """
-        others, sd = self.alternatives, self.variance(values).sqrt()
+    def errors(self, values: Values, shares: list[float]) -> Tensor:
+        """Quantiles (`... x n x s`) of the truth less the mean, in the mixture of the `alternatives`."""
+        others, sd = self.alternatives, self.variance(values).sqrt().unsqueeze(-1)
         if others is None:
-            return torch.ones_like(sd)
+            return sd * tensor_like(ndtri(shares), sd)
         axis = -self._X.dim()
         theirs = others.at(values.X.unsqueeze(axis - 1), values.averaged)
         normals = tensor_like(ndtri((np.arange(_QUANTILES) + 0.5) / _QUANTILES), sd)
         gaps = (theirs.mean.movedim(axis, -1) - values.mean.unsqueeze(-1)).unsqueeze(-1)
         errors = (gaps + others.variance(theirs).sqrt().movedim(axis, -1).unsqueeze(-1) * normals).flatten(-2)
-        reach = errors.abs().kthvalue(math.ceil(0.9 * errors.shape[-1])).values
-        runs, inputs = self._X.shape[-2:]
-        return (reach / (ndtri(0.95) * sd)).clamp_min(1) * (1 + allowance * math.exp(-runs / (10 * inputs)))
+        return torch.stack([errors.kthvalue(round(s * errors.shape[-1])).values for s in shares], dim=-1)
 
     def rounding(self, values: Values) -> Tensor:
         """What to add (`... x 1 x 1`) to the diagonal of the covariance of `values`, to cover rounding."""

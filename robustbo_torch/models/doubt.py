@@ -17,7 +17,7 @@ from robustbo_torch.models.evidence import (
 from robustbo_torch.models.priors import StationaryPrior
 from robustbo_torch.numerics import in_chunks, normal_draws, tensor_like
 
-_KEPT = 16
+_KEPT = 24
 _STEP = 0.05
 
 
@@ -65,17 +65,19 @@ def draw_hyperparameters(data: Observations, modes: dict[bool, Tensor]) -> Hyper
     Under each kernel, half of the proposals come from the Laplace approximation at its mode. The other half
     come from the prior, and find the other explanations that a few runs allow.
     """
-    problems, settings, _ = data.X.shape
+    settings = data.X.shape[1]
     count = max(16, min(128, int(128 * (60 / settings) ** 2)))
     proposals, log_weights = zip(*(_propose(data, *mode, count) for mode in modes.items()), strict=True)
-    log_weight = torch.cat(log_weights).nan_to_num(-torch.inf)
+    parameters = torch.cat(proposals)
+    # Evenly spaced picks along the lengthscale, which matters most, scatter less than random ones.
+    order = parameters[..., :-2].sum(-1).argsort(dim=0, stable=True)
+    log_weight = torch.cat(log_weights).nan_to_num(-torch.inf).gather(0, order)
     # In many dimensions one proposal would take all the weight.
     weight = log_weight.clamp_max(log_weight.topk(4, dim=0).values[-1]).softmax(0)
     shares = (torch.arange(_KEPT, device=weight.device).to(weight) + 0.5) / _KEPT
-    kept = (weight.cumsum(0) < shares[:, None, None]).sum(1)
+    kept = order.gather(0, (weight.cumsum(0) < shares[:, None, None]).sum(1))
     is_matern = torch.tensor(list(modes), device=kept.device)[kept // len(proposals[0])]
-    parameters = torch.cat(proposals)[kept, torch.arange(problems, device=kept.device)]
-    return hyperparameters_at(parameters, is_matern, data)
+    return hyperparameters_at(parameters.take_along_dim(kept.unsqueeze(-1), 0), is_matern, data)
 
 
 def _propose(data: Observations, matern: bool, mode: Tensor, count: int) -> tuple[Tensor, Tensor]:

@@ -5,7 +5,7 @@ import json
 import pytest
 from click.testing import CliRunner
 
-from benchmarks import piston, speed, workers
+from benchmarks import piston, speed, target_intervals, workers
 
 
 @pytest.mark.parametrize("part", speed.PARTS)
@@ -17,6 +17,13 @@ def test_the_piston_is_never_better_than_the_least_error(tmp_path):
     result = CliRunner().invoke(piston.main, ["--repeats", "1", "--budget", "13", "--results", tmp_path])
     assert result.exit_code == 0, result.output
     assert json.loads((tmp_path / "piston.auto.json").read_text())["excess"][0] > 0
+
+
+def test_a_targets_interval_is_judged_after_the_design_and_after_the_study(tmp_path):
+    words = ["--repeats", "1", "--steps", "1", "--problem", "cubic", "--results", tmp_path]
+    assert CliRunner().invoke(target_intervals.main, words).exit_code == 0
+    covered = json.loads((tmp_path / "intervals.json").read_text())["covered"]
+    assert [type(answer) for answer in covered["cubic"][0]] == [bool, bool]
 
 
 def test_the_workers_benchmark_compares_two_studies():
