@@ -158,7 +158,8 @@ def _read_output(model: SingleTaskGP, index: int) -> ExactOutput | None:
     y = shift + scale * own(model.train_targets, 1)
     noise = noise.expand(*noise.shape[:-1], y.shape[-1])
     fit = _unchanged_fit(model)
-    return ExactOutput(prior, X, y, noise, run_variance, fit and partial(fit.alternatives, index, X))
+    alternatives = None if fit is None else partial(fit.alternatives, index, X)
+    return ExactOutput(prior, X, y, noise, run_variance, alternatives)
 
 
 def _unchanged_fit(model: SingleTaskGP) -> Fit | None:
