@@ -46,6 +46,16 @@ def check_finite(**tensors: Tensor) -> None:
             raise ValueError(f"{name} has a NaN or infinite value in row {row}. Correct or drop that run.")
 
 
+def check_runs(X: Tensor, Y: Tensor) -> None:
+    """Refuses runs and outcomes that do not pair up, or are not finite."""
+    if X.dim() < 2 or X.shape[:-1] != Y.shape[:-1] or 0 in (*X.shape, *Y.shape):
+        raise ValueError(
+            f"X must be batch x n x d and Y batch x n x m, with at least one run, but they have shapes "
+            f"{tuple(X.shape)} and {tuple(Y.shape)}. For one outcome, use Y.unsqueeze(-1)."
+        )
+    check_finite(X=X, Y=Y)
+
+
 @lru_cache(maxsize=128)
 def sobol(count: int, dim: int, seed: int) -> np.ndarray:
     """Scrambled Sobol points strictly inside the unit cube, `count x dim`. The array is shared."""

@@ -57,9 +57,8 @@ class Risk:
             return _quantiles(ordered, reached, share).squeeze(-1)
         margin = min(tail, self.level) / 8
         start, stop = (0.0, tail) if self.name == "cvar" else (tail - margin, tail + margin)
-        return (ordered * (reached.clamp(start, stop) - (reached - weights).clamp(start, stop))).sum(-1) / (
-            stop - start
-        )
+        counted = reached.clamp(start, stop) - (reached - weights).clamp(start, stop)
+        return (ordered * counted).sum(-1) / (stop - start)
 
 
 def _quantiles(ordered: Tensor, reached: Tensor, shares: Tensor) -> Tensor:

@@ -10,7 +10,6 @@ from robustbo_torch.models.belief import Belief, Values, is_readable, read_belie
 from robustbo_torch.models.reading import baseline_inputs, problem_shape
 from robustbo_torch.numerics import (
     check_bounds,
-    check_finite,
     cholesky,
     in_chunks,
     join_rows,
@@ -19,7 +18,7 @@ from robustbo_torch.numerics import (
     tensor_like,
 )
 from robustbo_torch.optim.domain import Domain
-from robustbo_torch.optim.feasibility import Feasibility
+from robustbo_torch.optim.feasibility import allowed_or
 from robustbo_torch.optim.search import around, maximize, rank
 from robustbo_torch.perturbations import Perturbation
 
@@ -59,7 +58,6 @@ class NoisyInputEntropySearch(ChunkedAcquisition):
                 f"num_optima and num_nodes must be positive, but are {num_optima} and {num_nodes}."
             )
         runs = baseline_inputs(model, X_baseline).detach()
-        check_finite(X_baseline=runs)
         batch = torch.broadcast_shapes(runs.shape[:-2], problem_shape(model))
         domain = (bounds if isinstance(bounds, Domain) else Domain(*check_bounds(bounds, runs))).expand(batch)
         belief = read_belief(model, runs, perturbation, maximize, num_nodes)
@@ -72,7 +70,7 @@ class NoisyInputEntropySearch(ChunkedAcquisition):
             )
             peaks = _peaks(belief, domain, sites, seed)
             # F may exceed its maximum at a run that is no longer allowed, so a setting nearby stands in.
-            sites = _allowed(domain, sites, peaks[0])
+            sites = allowed_or(domain, sites, peaks[0])
             if optimal_values is None:
                 # Any other model is asked for the covariance of all nodes of all settings, block by block.
                 settings = _contenders(belief, domain, peaks, 256 if is_readable(model) else 48, seed)
@@ -146,20 +144,11 @@ def _peaks(belief: Belief, domain: Domain, runs: Tensor, seed: int) -> Tensor:
     return maximize(lambda X: _upper_bound(belief, X, 0), domain, runs, 4, 128, 20, seed)[0]
 
 
-def _allowed(domain: Domain, X: Tensor, fallback: Tensor) -> Tensor:
-    """The settings `X` (`k x batch x d`) moved to meet the constraints, or else replaced by `fallback`."""
-    if not domain.is_constrained:
-        return X
-    feasibility = Feasibility(domain, X)
-    X = feasibility.restore(X)
-    return X.where((feasibility.violation(X) == 0).unsqueeze(-1), fallback)
-
-
 def _contenders(belief: Belief, domain: Domain, peaks: Tensor, count: int, seed: int) -> Tensor:
     """About `count` settings where a path may peak: near `peaks`, and wherever else F could be large."""
     anywhere = _most_hopeful(belief, domain.sample(4 * count, seed), count // 2)
     near, spread = around(domain, peaks, count // 4, seed, (0.01, 0.3)), domain.sample(count // 4, seed + 1)
-    return _allowed(domain, torch.cat([peaks, near, anywhere, spread]), peaks[0])
+    return allowed_or(domain, torch.cat([peaks, near, anywhere, spread]), peaks[0])
 
 
 def _sample_maxima(belief: Belief, settings: Tensor, count: int, seed: int) -> Tensor:

@@ -15,7 +15,7 @@ from robustbo_torch.models.belief import Belief, Values
 from robustbo_torch.models.reading import training_inputs
 from robustbo_torch.numerics import check_finite, inverse_factor, normal_draws, tensor_like
 from robustbo_torch.optim.domain import Domain
-from robustbo_torch.optim.feasibility import Feasibility
+from robustbo_torch.optim.feasibility import allowed_or
 from robustbo_torch.optim.search import around, maximize, rank
 from robustbo_torch.perturbations import Perturbation
 
@@ -41,11 +41,7 @@ def rival_settings(
         near.append(around(domain, peaks, count // 8, seed + 1, (0.03, 0.3)))
         others = [] if good is None else [good[: count // 8]]
         X = torch.cat([*near, *others, domain.sample(count, seed + 2)])[: count - len(peaks)]
-    if domain.is_constrained:
-        feasibility = Feasibility(domain, X)
-        X = X if domain.pool is not None else feasibility.restore(X)
-        X = X.where((feasibility.violation(X) == 0).unsqueeze(-1), peaks[0])
-    return torch.cat([peaks, X])
+    return torch.cat([peaks, allowed_or(domain, X, peaks[0])])
 
 
 class KnowledgeGradient(ExpectedGain):

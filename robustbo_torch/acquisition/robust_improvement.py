@@ -10,6 +10,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from robustbo_torch.acquisition.chunked import ChunkedAcquisition
+from robustbo_torch.acquisition.gain import log_mean
 from robustbo_torch.models.adversarial import AdversarialSurrogate
 from robustbo_torch.models.belief import read_belief
 from robustbo_torch.models.reading import baseline_inputs
@@ -70,9 +71,7 @@ class RobustExpectedImprovement(ChunkedAcquisition):
         self.set_X_pending(X_pending)
 
     def _score(self, X: Tensor) -> Tensor:
-        log_improvement = self._log_improvements(X.unsqueeze(1)).logsumexp(1) - math.log(
-            len(self.perturbations)
-        )
+        log_improvement = log_mean(self._log_improvements(X.unsqueeze(1)).movedim(1, 0))
         return log_improvement if self._log else log_improvement.exp()
 
     def _log_improvements(self, X: Tensor) -> Tensor:

@@ -19,7 +19,7 @@ from robustbo_torch.models.aleatoric import AleatoricVariance, Numbers, finite_n
 from robustbo_torch.models.reading import baseline_inputs, problem_shape, training_inputs
 from robustbo_torch.models.target import TargetModel
 from robustbo_torch.models.target_errors import ErrorBelief, Terms
-from robustbo_torch.numerics import check_finite, in_chunks, join_rows
+from robustbo_torch.numerics import in_chunks, join_rows
 
 
 class _TargetAcquisition(AcquisitionFunction, ABC):
@@ -52,15 +52,12 @@ class _TargetAcquisition(AcquisitionFunction, ABC):
         self.set_X_pending(X_pending)
         self.incumbent: Tensor | None = None
         self._least_error: Tensor | None = None
-        runs = trained if X_baseline is None else X_baseline
-        if runs is not None:
+        if X_baseline is not None or trained is not None:
+            runs = baseline_inputs(model, X_baseline)
             self._choose_incumbent(runs if trained is None else runs.to(trained))
 
     @torch.no_grad()
     def _choose_incumbent(self, runs: Tensor) -> None:
-        if runs.dim() < 2 or runs.shape[-2] == 0:
-            raise ValueError(f"X_baseline must be n x d with at least one row, but is {tuple(runs.shape)}.")
-        check_finite(X_baseline=runs)
         runs = self._per_problem(runs)
         if self._errors.is_gaussian(runs):
             expected = self._errors.each(runs).mean
@@ -114,9 +111,9 @@ class _TargetImprovement(_TargetAcquisition):
     ) -> None:
         super().__init__(model, target, aleatoric_variance, **kwargs)
         if best_error is None:
-            baseline_inputs(model, self.incumbent)
             best_error = self._least_error
-        assert best_error is not None
+        if best_error is None:
+            raise ValueError(f"A {type(model).__name__} does not keep its runs. Pass them as X_baseline.")
         self.best_error = finite_numbers("best_error", best_error)
         if self.best_error.numel() == 1:
             self.best_error = self.best_error.reshape(())
@@ -213,9 +210,8 @@ class TargetProbabilityOfImprovement(_TargetImprovement):
         tiny = torch.finfo(X.dtype).tiny ** 0.5
         spread = (errors - errors.mean(0)).abs().mean(0)
         succeeds = torch.sigmoid((threshold - errors) / (0.02 * room.minimum(spread) + tiny))
-        none_yet = torch.nn.functional.pad(1 - succeeds[..., :-1], (1, 0), value=1.0).cumprod(-1)[
-            ..., pending:
-        ]
+        none_yet = torch.nn.functional.pad(1 - succeeds[..., :-1], (1, 0), value=1.0).cumprod(-1)
+        none_yet = none_yet[..., pending:]
         if terms is None:
             return (none_yet * succeeds[..., pending:]).sum(-1).mean(0)
         new = Terms(

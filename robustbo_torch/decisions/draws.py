@@ -43,9 +43,8 @@ def outcome_draws(criterion: Criterion, nodes: Nodes, count: int) -> list[Tensor
 def expected_score(criterion: Criterion, X: Tensor, count: int = 64) -> Tensor:
     """The posterior mean of the score of each setting (`... x d`). The worst of the mean is more hopeful."""
     nodes = criterion.stencil(X)
-    return criterion.score(outcome_draws(criterion, nodes, count), criterion.noise(nodes.points), nodes).mean(
-        0
-    )
+    draws = outcome_draws(criterion, nodes, count)
+    return criterion.score(draws, criterion.noise(nodes.points), nodes).mean(0)
 
 
 @torch.no_grad()
@@ -63,7 +62,7 @@ def assess(criterion: Criterion, X: Tensor, noise_doubt: Variance | None = None)
         fineness=8 if criterion.risk.is_worst_case else 4,
     )
     measure = _gaussian if criterion.averaged is not None else _sampled
-    cost = criterion.averaged.cost if criterion.averaged is not None else 512 * criterion.stencil.size
+    cost = 16 * criterion.averaged.cost if criterion.averaged is not None else 512 * criterion.stencil.size
     utility = in_chunks(lambda X: measure(criterion, X, noise_doubt), X, cost * X[0, ..., 0].numel())
     value, *ends = criterion.goal.report(utility).unbind(-1)
     # A posterior with nearly all its mass at one end, as a sure yield has, leaves its mean outside the rest.

@@ -21,7 +21,7 @@ from robustbo_torch.models.fitting import fit_gp
 from robustbo_torch.models.pooling import pool_repeats
 from robustbo_torch.models.reading import baseline_inputs, input_bounds, problem_shape
 from robustbo_torch.models.wrapper import WrapperModel
-from robustbo_torch.numerics import check_finite, in_chunks
+from robustbo_torch.numerics import in_chunks
 from robustbo_torch.optim.worst_point import worst_point
 from robustbo_torch.perturbations import Perturbation, Scatter
 from robustbo_torch.region import Region
@@ -50,11 +50,6 @@ class AdversarialSurrogate(WrapperModel):
     ) -> None:
         super().__init__()
         X = baseline_inputs(model, X_baseline).detach()
-        if X.dim() < 2 or X.shape[-2] == 0:
-            raise ValueError(
-                f"X_baseline must be n x d with at least one run, but has shape {tuple(X.shape)}."
-            )
-        check_finite(X_baseline=X)
         X = X.expand(*torch.broadcast_shapes(X.shape[:-2], problem_shape(model)), -1, -1)
         self._is_list = isinstance(perturbation, Sequence)
         perturbations = perturbation if isinstance(perturbation, Sequence) else [perturbation]

@@ -17,7 +17,7 @@ from robustbo_torch.models.doubt import Fit
 from robustbo_torch.models.evidence import Hyperparameters, Observations, fit_hyperparameters
 from robustbo_torch.models.kernels import RBFOrMaternKernel
 from robustbo_torch.models.pooling import PooledGP, pool_repeats, unrounded_noise
-from robustbo_torch.numerics import check_bounds, check_finite
+from robustbo_torch.numerics import check_bounds, check_finite, check_runs
 
 _KERNELS = {"auto": (False, True), "rbf": (False,), "matern": (True,)}
 # More settings than this leave little doubt about the hyperparameters, and would make it dear to weigh.
@@ -110,13 +110,8 @@ def _checked(
 ) -> tuple[Tensor, Tensor, Tensor | None]:
     if kernel not in _KERNELS:
         raise ValueError(f"kernel must be one of {tuple(_KERNELS)}, but is {kernel!r}.")
-    if X.dim() < 2 or X.shape[:-1] != Y.shape[:-1] or 0 in (*X.shape, *Y.shape):
-        raise ValueError(
-            f"X must be batch x n x d and Y batch x n x m, with at least one run, but they have shapes "
-            f"{tuple(X.shape)} and {tuple(Y.shape)}. For one outcome, use Y.unsqueeze(-1)."
-        )
+    check_runs(X, Y)
     X = X.detach() if X.is_floating_point() else X.double()
-    check_finite(X=X, Y=Y)
     known = Yvar(X) if callable(Yvar) else Yvar
     if known is not None:
         check_finite(Yvar=known)
@@ -137,9 +132,8 @@ def _center_and_scale(Y: Tensor) -> tuple[Tensor, Tensor]:
     is_flat = Y.amax(-2, keepdim=True) == Y.amin(-2, keepdim=True)
     first = Y[..., :1, :]
     scale = Y.std(-2, keepdim=True, correction=min(1, Y.shape[-2] - 1))
-    return first.where(is_flat, Y.mean(-2, keepdim=True)), first.abs().where(first != 0, 1).where(
-        is_flat, scale
-    )
+    flat_scale = first.abs().where(first != 0, 1)
+    return first.where(is_flat, Y.mean(-2, keepdim=True)), flat_scale.where(is_flat, scale)
 
 
 def _standardize(center: Tensor, scale: Tensor) -> Standardize:

@@ -109,9 +109,8 @@ class IntegratedGP(WrapperModel):
             mean = mean + scatter.fail_value * (1 - weights.sum(-1)).unsqueeze(-2)
         covariance = covariance.unflatten(-1, (q, k)).unflatten(-4, (q, k))
         covariance = torch.einsum("...aikbjl,...jl->...aikbj", covariance, weights)
-        covariance = torch.einsum("...aikbj,...ik->...aibj", covariance, weights)[..., outputs, :, :, :][
-            ..., outputs, :
-        ]
+        covariance = torch.einsum("...aikbj,...ik->...aibj", covariance, weights)
+        covariance = covariance[..., outputs, :, :, :][..., outputs, :]
         return torch.cat([mean.flatten(-2).unsqueeze(-1), covariance.flatten(-4, -3).flatten(-2)], dim=-1)
 
     def _over(self, model: Model) -> IntegratedGP:

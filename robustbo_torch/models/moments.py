@@ -36,9 +36,8 @@ def _moments(posterior: Posterior) -> tuple[Tensor, Tensor]:
         mean, covariance = gaussian_moments(posterior)
         if isinstance(posterior, GaussianMixturePosterior):
             spread = mean - mean.mean(-3, keepdim=True)
-            return mean.mean(-3), (covariance + spread[..., None, None] * spread[..., None, None, :, :]).mean(
-                -5
-            )
+            between = spread[..., None, None] * spread[..., None, None, :, :]
+            return mean.mean(-3), (covariance + between).mean(-5)
         return mean, covariance
     if isinstance(posterior, PosteriorList):
         return _independent([_moments(part) for part in posterior.posteriors])

@@ -26,6 +26,7 @@ from robustbo_torch.models.doubt import Fit
 from robustbo_torch.models.kernels import Choice, RBFOrMaternKernel
 from robustbo_torch.models.pooling import PooledGP
 from robustbo_torch.models.priors import CallablePrior, Prior, StationaryPrior
+from robustbo_torch.numerics import check_finite
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,9 @@ def baseline_inputs(model: Model, X_baseline: Tensor | None) -> Tensor:
     X = training_inputs(model) if X_baseline is None else X_baseline
     if X is None:
         raise ValueError(f"A {type(model).__name__} does not keep its runs. Pass them as X_baseline.")
+    if X.dim() < 2 or X.shape[-2] == 0:
+        raise ValueError(f"X_baseline must be n x d with at least one run, but has shape {tuple(X.shape)}.")
+    check_finite(X_baseline=X)
     return X
 
 

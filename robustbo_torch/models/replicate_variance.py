@@ -9,7 +9,7 @@ from torch.nn.utils.rnn import pad_sequence
 from robustbo_torch.models.aleatoric import Variance
 from robustbo_torch.models.log_variance import LogVariance, fit_log_variance
 from robustbo_torch.models.pooling import pool_repeats
-from robustbo_torch.numerics import check_bounds, check_finite, in_chunks, tensor_like
+from robustbo_torch.numerics import check_bounds, check_runs, in_chunks, tensor_like
 
 # Corrections to the GP's prediction, the first of which is none. Floors and ceilings go by the average.
 _SLOPES = (1.0, 0.4, 0.55, 0.7, 0.85, 1.15)
@@ -33,12 +33,7 @@ class ReplicateVariance(Variance):
     """
 
     def __init__(self, X: Tensor, Y: Tensor, bounds: Tensor) -> None:
-        if X.dim() < 2 or X.shape[:-1] != Y.shape[:-1] or 0 in (*X.shape, *Y.shape):
-            raise ValueError(
-                f"X must be batch x n x d and Y batch x n x m, but they have shapes {tuple(X.shape)} and "
-                f"{tuple(Y.shape)}. For one outcome, use Y.unsqueeze(-1)."
-            )
-        check_finite(X=X, Y=Y)
+        check_runs(X, Y)
         X, Y = X.detach().double(), Y.detach().double()
         low, high = check_bounds(bounds, X)
         # An input that the bounds hold constant cannot tell settings apart.

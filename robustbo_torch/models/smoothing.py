@@ -108,15 +108,8 @@ class SmoothedKernel:
         constant = log_weight[..., None, None] - 0.5 * (precision * b.square()).sum(-1, keepdim=True)
         powers = torch.broadcast_tensors(-0.5 * precision, precision * b)
         coefficients = torch.cat([*powers, constant], dim=-1).flatten(-3, -2).mT
-        if (
-            not (
-                B.requires_grad
-                or coefficients.requires_grad
-                or coefficients.is_inference()
-                or B.is_inference()
-            )
-            and B.shape[-2] > 8
-        ):
+        is_fixed = not any(each.requires_grad or each.is_inference() for each in (B, coefficients))
+        if is_fixed and B.shape[-2] > 8:
             self._recent.append((B, B._version, sides, coefficients))
         return coefficients
 

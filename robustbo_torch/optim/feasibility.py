@@ -152,3 +152,12 @@ class Feasibility:
             U = (U + step * needed).clamp(0, 1)
             X = domain.from_unit(U).where(free & needed, X)
         return X
+
+
+def allowed_or(domain: Domain, X: Tensor, fallback: Tensor) -> Tensor:
+    """The settings `X` (`k x batch x d`) moved to meet the constraints, or else replaced by `fallback`."""
+    if not domain.is_constrained:
+        return X
+    feasibility = Feasibility(domain, X)
+    X = X if domain.pool is not None else feasibility.restore(X)
+    return X.where((feasibility.violation(X) == 0).unsqueeze(-1), fallback)

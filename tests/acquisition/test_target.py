@@ -242,7 +242,7 @@ def test_units_scale_the_improvement_and_an_output_without_weight_is_ignored():
         (TargetExpectedImprovement, {"best_error": np.nan}, "best_error must be finite"),
         (TargetExpectedImprovement, {"best_error": [1, 2]}, "batch shape"),
         (TargetExpectedImprovement, {"X_baseline": uniform(3, 1)}, "has 2 inputs"),
-        (TargetExpectedImprovement, {"X_baseline": uniform(0, 2)}, "at least one row"),
+        (TargetExpectedImprovement, {"X_baseline": uniform(0, 2)}, "at least one run"),
     ],
 )
 def test_mistakes_are_named(kind, arguments, message):
