@@ -57,7 +57,8 @@ def _draw(axes: Axes, result: Result, curve: str) -> None:
     if not curve.startswith("aep"):
         low, middle, high = (part.clip(_FLOOR) for part in (low, middle, high))
         axes.set_yscale("log")
-    color = f"C{list(SUITES[result['suite']].methods).index(result['method'])}"
+    place = list(SUITES[result["suite"]].methods).index(result["method"])
+    color = f"C{place}" if place < 10 else "black"
     axes.plot(result["runs"], middle, color=color, label=result["method"], marker=".")
     if len(middle) == 1:
         axes.vlines(result["runs"], low, high, color=color)

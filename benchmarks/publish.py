@@ -7,16 +7,13 @@ from pathlib import Path
 import click
 import numpy as np
 
+from benchmarks.comparisons import against_botorch, against_table_two, interval_coverage, markdown, number
 from benchmarks.plots import plot_convergence
 from benchmarks.policies import DIRECTIONS
 from benchmarks.store import HERE, RESULTS, Result, load_results
 from benchmarks.suites import SUITES
 
 Column = Callable[[Result], str]
-
-
-def _number(value: float | None) -> str:
-    return "" if value is None else f"{value:.3g}" if abs(value) < 999 else f"{value:.0f}"
 
 
 def _over_seeds(curve: str, summary: Callable[[Sequence[float]], float], runs: int | None = None) -> Column:
@@ -26,7 +23,7 @@ def _over_seeds(curve: str, summary: Callable[[Sequence[float]], float], runs: i
         count = runs or result["runs"][-1]
         if curve not in result["curves"] or count not in result["runs"]:
             return ""
-        return _number(summary(result["curves"][curve][result["runs"].index(count)]))
+        return number(summary(result["curves"][curve][result["runs"].index(count)]))
 
     return cell
 
@@ -45,7 +42,8 @@ def _coverage(result: Result) -> str:
 
 
 def _published(result: Result) -> str:
-    figures = SUITES[result["suite"]].cases[result["problem"]].published.get(result["method"], ())
+    published = SUITES[result["suite"]].cases[result["problem"]].published
+    figures = published.get("most_uncertain" if result["method"] == "auto" else result["method"], ())
     return ", ".join(f"{figure:.3f}" for figure in np.atleast_1d(figures))
 
 
@@ -91,26 +89,10 @@ def _table(suite: str, results: list[Result]) -> str:
         "Seeds": _seeds,
         "Runs": _runs,
         **_COLUMNS.get(suite, _REGRET),
-        "Seconds a step": lambda result: _number(result["seconds_per_step"]),
+        "Seconds a step": lambda result: number(result["seconds_per_step"]),
     }
-    cells = [[title, "---", *map(cell, results)] for title, cell in columns.items()]
-    rows = zip(*(column for column in cells if any(column[2:])), strict=True)
-    return "\n".join(f"| {' | '.join(row)} |" for row in rows)
-
-
-def _against_table_two(results: list[Result]) -> str:
-    pairs = [
-        (round(np.median(result["curves"]["regret"][-1]), 3), float(_published(result)))
-        for result in results
-        if result["method"] == "most_uncertain"
-        and result["runs"][-1] <= SUITES["sweet_spots"].cases[result["problem"]].budget
-    ]
-    return (
-        f"`most_uncertain` matches or beats {sum(ours <= theirs for ours, theirs in pairs)} of the "
-        f"{len(pairs)} medians of the paper's table II that it was run on, to three decimals. Nothing is "
-        "rescaled. The Bumped Bowl as printed has no bump, so the paper may have run other functions, and it "
-        "states a budget only for ten inputs: 50 steps for two and 100 for five are our choice."
-    )
+    cells = [[title, *map(cell, results)] for title, cell in columns.items()]
+    return markdown(zip(*(column for column in cells if any(column[1:])), strict=True))
 
 
 def _provenance(results: list[Result]) -> str:
@@ -130,7 +112,7 @@ def _block(suite: str, results: list[Result], docs: Path) -> str:
     plot_convergence(suite, results, image)
     parts = [f"![Convergence in the {suite} suite](images/{image.name})", _table(suite, results)]
     if suite == "sweet_spots":
-        parts.append(_against_table_two(results))
+        parts.append(against_table_two(results))
     return "\n\n".join([*parts, _provenance(results)])
 
 
@@ -148,16 +130,17 @@ def _in_order(suite: str, folder: Path) -> list[Result]:
 @click.option("--results", type=click.Path(file_okay=False, path_type=Path), default=RESULTS)
 @click.option("--docs", type=click.Path(file_okay=False, path_type=Path), default=HERE.parent / "docs")
 def main(results: Path, docs: Path) -> None:
-    """Regenerate each suite's block of results.md and its plot. Text outside the marks is kept."""
+    """Regenerate the marked blocks of results.md and their plots. Text outside the marks is kept."""
     page = docs / "results.md"
     text = page.read_text(encoding="utf-8") if page.exists() else "# Results\n"
-    for suite in SUITES:
-        begin, end = f"<!-- begin {suite} -->", f"<!-- end {suite} -->"
+    blocks = {"botorch": against_botorch(results), "intervals": interval_coverage(results)}
+    blocks |= {suite: _block(suite, _in_order(suite, results), docs) for suite in SUITES}
+    for name, block in blocks.items():
+        begin, end = f"<!-- begin {name} -->", f"<!-- end {name} -->"
         if begin not in text and end not in text:
-            text += f"\n## {suite.replace('_', ' ').capitalize()}\n\n{begin}\n{end}\n"
+            text += f"\n## {name.replace('_', ' ').capitalize()}\n\n{begin}\n{end}\n"
         if text.count(begin) != 1 or text.count(end) != 1 or text.index(end) < text.index(begin):
             raise click.ClickException(f"{page} must have {begin} once, followed once by {end}.")
-        block = _block(suite, _in_order(suite, results), docs)
         text = f"{text.partition(begin)[0]}{begin}\n\n{block}\n\n{end}{text.partition(end)[2]}"
     docs.mkdir(parents=True, exist_ok=True)
     page.write_text(text, encoding="utf-8")

@@ -100,9 +100,8 @@ def _against_risk_measure(setup: Setup, worst_case: bool) -> tuple[float, float]
         acquisition = qLogNoisyExpectedImprovement(theirs, X, sampler, risk, prune_baseline=True)
         return setup.optimize(acquisition, init_batch_limit=32)
 
-    return _timed(partial(_sweet_spot if worst_case else _knowledge_gradient, setup, ours))[0], _timed(peer)[
-        0
-    ]
+    step = _sweet_spot if worst_case else _knowledge_gradient
+    return _timed(partial(step, setup, ours))[0], _timed(peer)[0]
 
 
 def _fit(setup: Setup) -> tuple[float, ...]:

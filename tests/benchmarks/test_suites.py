@@ -8,6 +8,7 @@ import torch
 from click.testing import CliRunner
 
 from benchmarks import cli, publish
+from benchmarks.comparisons import against_botorch
 from benchmarks.runner import Job, run
 from benchmarks.store import load_results, save_result
 from benchmarks.suites import SUITES
@@ -93,8 +94,8 @@ def test_publishing_summarises_the_seeds_and_keeps_written_text(tmp_path):
     result = {
         "suite": "sweet_spots",
         "problem": "levy03_2",
-        "method": "most_uncertain",
-        "command": "python -m benchmarks sweet_spots --problem levy03_2 --method most_uncertain --repeats 3",
+        "method": "auto",
+        "command": "python -m benchmarks sweet_spots --problem levy03_2 --method auto --repeats 3",
         "hardware": "an abacus",
         "seeds": [4, 5, 6],
         "seconds_per_step": 0.5,
@@ -103,15 +104,25 @@ def test_publishing_summarises_the_seeds_and_keeps_written_text(tmp_path):
         "final": {"wrong_basin": [False, False, True]},
     }
     save_result(result, tmp_path)
-    assert json.loads((tmp_path / "sweet_spots" / "levy03_2.most_uncertain.json").read_text()) == result
+    assert json.loads((tmp_path / "sweet_spots" / "levy03_2.auto.json").read_text()) == result
     page = tmp_path / "results.md"
     page.write_text("Before.\n<!-- begin sweet_spots -->\nstale\n<!-- end sweet_spots -->\nAfter.\n")
     assert invoke(publish, "--results", tmp_path, "--docs", tmp_path).exit_code == 0
     text = page.read_text()
     assert text.startswith("Before.\n") and "-->\nAfter.\n" in text and "stale" not in text
-    assert "| levy03_2 | most_uncertain | 4–6 | 53 | 8 | 0.2 | 0.276 | 0.4 | 0.9 | 1/3 | 67% | 0.5 |" in text
+    assert "| levy03_2 | auto | 4–6 | 53 | 8 | 0.2 | 0.276 | 0.4 | 0.9 | 1/3 | 67% | 0.5 |" in text
     assert "beats 1 of the 1" in text and "an abacus" in text
+    assert "| sweet_spots | 1 | 3 | 0% | 0% | 67% | 67% |" in text
 
     page.write_text(damaged := text.replace("<!-- end sweet_spots -->", ""))
     assert invoke(publish, "--results", tmp_path, "--docs", tmp_path).exit_code == 1
     assert page.read_text() == damaged
+
+
+def test_botorch_is_compared_at_its_own_budget_and_seeds(tmp_path):
+    common = {"suite": "worst_case", "problem": "rkhs"}
+    ours = {"method": "auto", "seeds": [0, 1, 2, 3], "runs": [30, 40]}
+    save_result(common | ours | {"curves": {"regret": [[50, 1, 2, 9], [0, 0, 0, 0]]}}, tmp_path)
+    theirs = {"method": "botorch", "seeds": [1, 2, 3], "runs": [30]}
+    save_result(common | theirs | {"curves": {"regret": [[8, 10, 3]]}}, tmp_path)
+    assert against_botorch(tmp_path).endswith("| worst_case | rkhs | 3 | 30 | 2 | 8 | 0.25 | 2 |")
