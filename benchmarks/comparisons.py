@@ -36,10 +36,9 @@ def against_botorch(folder: Path) -> str:
             auto, runs, seeds = autos.get(problem), peer["runs"][-1], peer["seeds"]
             if auto is None or runs not in auto["runs"] or not set(seeds) <= set(auto["seeds"]):
                 continue
-            regrets = dict(
-                zip(auto["seeds"], auto["curves"]["regret"][auto["runs"].index(runs)], strict=True)
-            )
-            ours, theirs = np.array([regrets[seed] for seed in seeds]), np.array(peer["curves"]["regret"][-1])
+            regrets = auto["curves"]["regret"][auto["runs"].index(runs)]
+            ours = np.array([regrets[auto["seeds"].index(seed)] for seed in seeds])
+            theirs = np.array(peer["curves"]["regret"][-1])
             medians = [np.median(ours), np.median(theirs)]
             figures = map(number, [*medians, medians[0] / medians[1] if medians[1] else None])
             rows.append([suite, problem, str(len(seeds)), str(runs), *figures, str((ours < theirs).sum())])
@@ -71,9 +70,7 @@ def interval_coverage(folder: Path) -> str:
     }
     if (path := folder / "target" / "intervals.json").exists():
         covered["target"] = list(json.loads(path.read_text(encoding="utf-8"))["covered"].values())
-    rows = [
-        ["Suite", "Problems", "Studies", "After the design", "Worst problem", "At the end", "Worst problem"]
-    ]
+    rows = [["Suite", "Problems", "Studies", "After the design", "Lowest", "At the end", "Lowest"]]
     for suite, problems in covered.items():
         if problems:
             pooled = np.concatenate(problems)
