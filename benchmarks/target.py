@@ -145,7 +145,7 @@ def _plot(pools: list[Pool], results: dict[str, dict], path: Path) -> None:
 
 @click.command(help=__doc__)
 @click.argument("experiments", nargs=-1, type=click.Choice(["sine", "cubic", "barrel", "noise"]))
-@click.option("--data", type=Path, default=_ROOT.parent / "shared" / "data", help="The published tables.")
+@click.option("--data", type=Path, default="data", help="The folder of the published tables.")
 @click.option("--out", type=Path, default=_ROOT / "benchmarks" / "results" / "target")
 @click.option("--seeds", type=click.IntRange(1), default=20, show_default=True)
 @click.option("--budget", type=click.IntRange(3, 100), help="By default 20, and 60 for the barrel.")

@@ -11,13 +11,8 @@ from nbclient import NotebookClient
 
 ROOT = Path(__file__).parents[1]
 TUTORIALS = ROOT / "tutorials"
-PAGES = [
-    "README.md",
-    *(
-        f"docs/{name}.md"
-        for name in ("expected-value", "worst-case", "environment", "adversarial-surrogate", "target")
-    ),
-]
+TOPICS = "expected-value worst-case environment adversarial-surrogate target commands problems"
+PAGES = ["README.md", *(f"docs/{name}.md" for name in TOPICS.split())]
 
 
 @pytest.mark.parametrize("path", sorted(TUTORIALS.glob("*.ipynb")), ids=lambda path: path.stem)
@@ -50,5 +45,11 @@ def test_a_pages_python_examples_run(page, tmp_path, monkeypatch):
 
 def test_every_link_in_the_manual_leads_somewhere():
     for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
-        for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text(encoding="utf-8")):
-            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+        text = page.read_text(encoding="utf-8")
+        for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", text):
+            path = page.parent / target if target else page
+            assert path.exists(), f"{page.name} links to {target}"
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.MULTILINE)
+                anchors = [re.sub(r"[^\w -]", "", line).lower().replace(" ", "-") for line in headings]
+                assert anchor in anchors, f"{page.name} links to {target}#{anchor}"
