@@ -51,20 +51,18 @@ METHODS = {
 
 def conflicts(spec: "Spec") -> Iterator[str]:
     """Why the spec has no meaning, each reason with its remedy; nothing for a sound spec."""
-    goals = {name: outcome.goal for name, outcome in spec.outcomes.items() if outcome.goal != "limit"}
-    kinds = set(goals.values())
-    if not goals:
+    kinds = {outcome.goal for outcome in spec.wanted.values()}
+    if not kinds:
         yield 'outcomes has only limits. Give one the goal "maximize", "minimize", "target" or "yield".'
-    if len(goals) > 1 and kinds not in ({"target"}, {"yield"}):
+    if len(spec.wanted) > 1 and kinds not in ({"target"}, {"yield"}):
         yield (
-            f"the outcomes {listed(goals)} compete. A study has one outcome to maximize or minimize, or "
-            'several targets, or several yields. Give the others goal = "limit", with low or high.'
+            f"the outcomes {listed(spec.wanted)} compete. A study has one outcome to maximize or minimize, "
+            'or several targets, or several yields. Give the others goal = "limit", with low or high.'
         )
 
-    is_tail = spec.risk in ("var", "cvar")
-    if "level" in spec.model_fields_set and not is_tail:
+    if "level" in spec.model_fields_set and not spec.is_tail:
         yield f'level has no meaning with risk = "{spec.risk}". Remove it, or use risk = "var" or "cvar".'
-    if "yield" in kinds and is_tail:
+    if "yield" in kinds and spec.is_tail:
         yield (
             f'risk = "{spec.risk}" has no meaning for a yield, which is a probability already. '
             'Use risk = "expectation" or "worst_case".'

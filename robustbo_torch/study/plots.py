@@ -14,7 +14,8 @@ from robustbo_torch.study.reporting.analysis import Analysis
 from robustbo_torch.study.reporting.charts import Charts
 from robustbo_torch.study.reporting.drawing import as_figure
 from robustbo_torch.study.reporting.slices import choose_slices
-from robustbo_torch.study.study import Environment, Study
+from robustbo_torch.study.results import Environment
+from robustbo_torch.study.study import Study
 
 __all__ = [
     "plot_cross_validation",
@@ -67,7 +68,7 @@ def plot_scatter_costs(
 ) -> Figure:
     """What each input's scatter takes from the recommendation's value, and adds to each outcome's spread."""
     charts = _charts(study, environment, outcomes)
-    if not charts.analysis.scattering:
+    if not study.spec.scattering:
         raise StudyError("No input has scatter, so none costs anything. Give an input an sd or a tolerance.")
     return as_figure([charts.costs()])
 

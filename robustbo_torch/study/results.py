@@ -1,8 +1,10 @@
 """What a study recommends, in the user's terms."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 Setting = dict[str, float | int | str]
+Environment = Mapping[str, float | str]
 
 
 @dataclass(frozen=True)

@@ -66,6 +66,25 @@ class Spec(Section):
         return {**self.inputs, **self.environment}
 
     @property
+    def wanted(self) -> dict[str, Outcome]:
+        """The outcomes that make up the value: all but the limits."""
+        return {name: outcome for name, outcome in self.outcomes.items() if outcome.goal != "limit"}
+
+    @property
+    def goal(self) -> str:
+        """The goal that the wanted outcomes share."""
+        return next(iter(self.wanted.values())).goal
+
+    @property
+    def is_tail(self) -> bool:
+        return self.risk in ("var", "cvar")
+
+    @property
+    def scattering(self) -> list[str]:
+        """The inputs that have an sd or a tolerance."""
+        return [name for name, variable in self.inputs.items() if variable.sd or variable.tolerance]
+
+    @property
     def headers(self) -> dict[str, str]:
         """The table's header for each input, environment variable and outcome."""
         parts: dict[str, Variable | Outcome] = {**self.variables, **self.outcomes}

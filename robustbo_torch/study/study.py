@@ -16,6 +16,7 @@ from robustbo_torch.study.arguments import (
     whole_number,
 )
 from robustbo_torch.study.errors import StudyError, quoted
+from robustbo_torch.study.results import Environment, Recommendation
 from robustbo_torch.study.running.backends import choose_backend
 from robustbo_torch.study.running.evaluation import Objective, Setting, as_float
 from robustbo_torch.study.running.runner import Runner
@@ -26,11 +27,8 @@ from robustbo_torch.study.tables.table import open_table, read_pool
 
 if TYPE_CHECKING:
     from robustbo_torch.study.advice.advisor import Advisor
-    from robustbo_torch.study.results import Recommendation
 
 MAX_BATCH = 10_000
-
-Environment = Mapping[str, float | str]
 
 
 class Study:
@@ -128,7 +126,7 @@ class Study:
 
         self._table.edit(record)
 
-    def recommend(self, environment: Environment | None = None) -> "Recommendation":
+    def recommend(self, environment: Environment | None = None) -> Recommendation:
         """The setting to use today, with its value and interval, the nominal setting and warnings."""
         environment = checked_environment(self.spec, environment)
         return self.informed_advisor().recommend(environment)

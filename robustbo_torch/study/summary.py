@@ -41,9 +41,7 @@ def settings_text(spec: Spec, settings: Sequence[Mapping[str, Any]], runs: Seque
 
 def _meaning(spec: Spec) -> str:
     """What `value` is."""
-    goals = {name: outcome.goal for name, outcome in spec.outcomes.items() if outcome.goal != "limit"}
-    goal, names = next(iter(goals.values())), printable(", ".join(goals))
-    is_tail = spec.risk in ("var", "cvar")
+    goal, names, is_tail = spec.goal, printable(", ".join(spec.wanted)), spec.is_tail
     if goal == "target":
         quantity = f"{'distance' if is_tail else 'root mean squared error'} of {names} from target"
     else:

@@ -5,11 +5,13 @@ from collections.abc import Mapping
 from numbers import Real
 from typing import Annotated, Any, Literal, Self
 
+import numpy as np
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from robustbo_torch.study.errors import did_you_mean, quoted
 
 MAX_VALUES = 10_000
+_TOP_KEYS = ("constraints", "risk", "level", "region", "edge", "fail_value", "varies", "method", "pool")
 
 # Validators word their errors to follow the key's name: "inputs.r.sd" + " is negative. ...".
 
@@ -106,17 +108,7 @@ class Section(BaseModel):
 
     @classmethod
     def _remedy_for(cls, key: str) -> str:
-        if key in (
-            "constraints",
-            "risk",
-            "level",
-            "region",
-            "edge",
-            "fail_value",
-            "varies",
-            "method",
-            "pool",
-        ):
+        if key in _TOP_KEYS:
             return "Move it to the top of the spec, above the first [section]."
         return did_you_mean(key, cls.model_fields)
 
@@ -146,6 +138,11 @@ class Variable(Section):
     def is_whole(self) -> bool:
         """Whether every allowed value is a whole number."""
         return bool(self.values) and not self.labels and all(v.is_integer() for v in self.values or ())
+
+    def spaced(self, low: float, high: float, count: int) -> list[float]:
+        """Up to `count` distinct values from `low` to `high`, evenly on the variable's own scale."""
+        values = (np.geomspace if self.log else np.linspace)(low, high, count)
+        return np.unique(values.clip(low, high)).tolist()
 
     def plain(self, value: Any) -> float | int | str:
         """A value as a user's function receives it: a label, an int if all values are whole, or a float."""

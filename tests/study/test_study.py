@@ -146,3 +146,10 @@ def test_predict_takes_names_or_headers_in_any_container(ridge):
 def test_the_policy_and_the_recommendation_follow_the_environment(ridge):
     assert ridge.policy([{"e": 0.3}, {"e": 0.7}]).x.tolist() == pytest.approx([0.3, 0.7], abs=0.03)
     assert ridge.recommend({"e": 0.3}).inputs["x"] == pytest.approx(0.3, abs=0.03)
+
+
+def test_a_policy_spreads_a_logarithmic_environment_evenly_over_its_decades():
+    spec = RIDGE | {"environment": {"e": {"range": [1, 100], "log": True}}}
+    runs = pd.DataFrame({"x (mm)": [0.1, 0.9, 0.5, 0.3, 0.7], "e": [1, 3, 10, 30, 100], "y": [1, 2, 4, 3, 2]})
+    policy = Study(spec, runs).policy(points=3)
+    assert policy.e.tolist() == pytest.approx([1, 10, 100]) and not policy.extrapolated.any()

@@ -1,7 +1,7 @@
 """A study's answers, from its spec and its runs. It keeps no state of its own beyond what it has fitted."""
 
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cached_property
 from typing import Any
@@ -23,10 +23,8 @@ from robustbo_torch.study.advice.planner import Planner, space_filling, starting
 from robustbo_torch.study.advice.problem import forecast, state_criterion, without_variation
 from robustbo_torch.study.advice.surrogate import Surrogate
 from robustbo_torch.study.errors import StudyError
-from robustbo_torch.study.results import Choice, Recommendation, Setting
+from robustbo_torch.study.results import Choice, Environment, Recommendation, Setting
 from robustbo_torch.study.spec import STATE, Spec
-
-Environment = Mapping[str, float | str]
 
 _MOST_ENVIRONMENTS = 256
 
@@ -150,8 +148,6 @@ class Advisor:
     @_in_the_users_terms()
     def policy(self, environments: DataFrame | None = None, points: int = 9) -> DataFrame:
         """The best setting for each of `environments`, by default a grid over those seen."""
-        if not self.spec.environment:
-            raise StudyError("The spec has no environment, so one setting is best. Use recommend.")
         environments = self._grid(points) if environments is None else environments
         rows = environments[list(self.spec.environment)].to_dict("records")
         batches = (environments[start : start + 32] for start in range(0, len(rows), 32))
@@ -189,7 +185,7 @@ class Advisor:
         """`points` values of each variable over the range seen, thinned evenly where that makes too many."""
         seen = self.finished
         axes = [
-            list(variable.values or np.unique(np.linspace(seen[name].min(), seen[name].max(), points)))
+            list(variable.values or variable.spaced(seen[name].min(), seen[name].max(), points))
             for name, variable in self.spec.environment.items()
         ]
         if np.prod([float(len(axis)) for axis in axes]) <= _MOST_ENVIRONMENTS:

@@ -98,8 +98,7 @@ def out_of_reach(
     """The targets and yield limits that the predicted mean misses even where it comes nearest."""
     if isinstance(criterion.goal, Extremum):
         return
-    limited = windows(spec, surrogate)
-    wanted = {name: outcome for name, outcome in spec.outcomes.items() if outcome.goal != "limit"}
+    limited, wanted = windows(spec, surrogate), spec.wanted
 
     def misses(X: Tensor) -> Tensor:
         gaps = []

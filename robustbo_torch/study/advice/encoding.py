@@ -55,7 +55,7 @@ class Encoding:
             gaps = (self.domain.to_unit(self.domain.pool) - self.domain.to_unit(x)).abs()
             gaps[:, self.measured] = 0
             row = self._pool.iloc[int(gaps.sum(-1).argmin())]
-            return {name: _plain(variable, row[name]) for name, variable in self.spec.inputs.items()}
+            return {name: variable.plain(row[name]) for name, variable in self.spec.inputs.items()}
         tidy = tidy and not self.spec.constraints
         return {name: _decode(v, x[self.columns[name]], tidy) for name, v in self.spec.inputs.items()}
 
@@ -97,10 +97,6 @@ class Encoding:
         if spec.edge == "fail":
             return total.failing_outside(tensor(limits), spec.fail_value or 0.0)
         return total.truncated(tensor(limits)) if spec.edge == "truncate" else total
-
-    @property
-    def has_scatter(self) -> bool:
-        return any(variable.sd or variable.tolerance for variable in self.spec.inputs.values())
 
     def _constraints(self, equalities: bool) -> list[Constraint]:
         chosen = [c for c in self.spec.parsed_constraints if c.is_equality == equalities]
@@ -165,10 +161,4 @@ def _decode(variable: Input, x: Tensor, tidy: bool) -> float | int | str:
         value = float(f"{low + variable.step * round((value - low) / variable.step):.14g}")
     elif tidy and low < value < high:
         value = round(value, 5 - math.floor(math.log10(value if variable.log else high - low)))
-    return _plain(variable, min(max(value, low), high))
-
-
-def _plain(variable: Input, value: float | str) -> float | int | str:
-    if variable.labels:
-        return str(value)
-    return int(value) if variable.is_whole and float(value).is_integer() else float(value)
+    return variable.plain(min(max(value, low), high))

@@ -79,7 +79,7 @@ def wants_repeats(encoding: Encoding, surrogate: Surrogate, criterion: Criterion
     if all(model.degrees and not model.repeats_differ for model in models):
         return False
     # Where inputs vary too, or only a limit is at stake, wait for the fit to show that noise matters.
-    if encoding.has_scatter or not is_about_noise:
+    if encoding.spec.scattering or not is_about_noise:
         is_early = len(runs) < 2 * starting_runs(encoding)
         if is_early or all(model.noise_share < 0.01 for model in models):
             return False

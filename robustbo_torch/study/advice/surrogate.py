@@ -43,7 +43,7 @@ class OutcomeModel:
     def _known_noise(self, encoding: Encoding) -> Variance | None:
         """The part of a run's variance that the GP need not learn from its residuals."""
         has_trend = self.repeats_differ and self.degrees >= _DEGREES_FOR_A_TREND
-        suffers_scatter = encoding.spec.varies == "always" and encoding.has_scatter
+        suffers_scatter = encoding.spec.varies == "always" and encoding.spec.scattering
         if has_trend and not (suffers_scatter and self.degrees < len(self.X) / 4):
             return ReplicateVariance(self.X, self.Y, encoding.bounds)
         if suffers_scatter:

@@ -29,9 +29,14 @@ class CrossValidation:
         return 1 - self.error**2 / variance if variance > 0 else 1.0
 
     @property
+    def reach(self) -> Tensor:
+        """Half the width of each setting's 90% interval."""
+        return 1.6449 * self.sd
+
+    @property
     def coverage(self) -> float:
-        """The share of settings inside their 90% intervals."""
-        return float(((self.observed - self.predicted).abs() <= 1.6449 * self.sd).double().mean())
+        """The share of settings inside their intervals."""
+        return float(((self.observed - self.predicted).abs() <= self.reach).double().mean())
 
 
 def cross_validate(gp: SingleTaskGP) -> CrossValidation:

@@ -19,10 +19,10 @@ from robustbo_torch.decisions.stencils import Spread
 from robustbo_torch.numerics import in_chunks
 from robustbo_torch.optim.domain import Domain
 from robustbo_torch.perturbations import Perturbation, Scatter
-from robustbo_torch.study.advice.advisor import Advisor, Environment
+from robustbo_torch.study.advice.advisor import Advisor
 from robustbo_torch.study.advice.encoding import Encoding
 from robustbo_torch.study.errors import StudyError
-from robustbo_torch.study.results import Choice, Recommendation, Setting
+from robustbo_torch.study.results import Choice, Environment, Recommendation, Setting
 from robustbo_torch.study.spec import STATE
 
 MOST_BARS = 12
@@ -106,8 +106,7 @@ class Analysis:
         self.advisor, self.spec, self.encoding = advisor, advisor.spec, advisor.encoding
         self.criterion = advisor.criterion
         self.environment = dict(environment or typical_environment(advisor))
-        wanted = {name: o.goal for name, o in self.spec.outcomes.items() if o.goal != "limit"}
-        self.wanted, self.goal = list(wanted), next(iter(wanted.values()))
+        self.wanted, self.goal = list(self.spec.wanted), self.spec.goal
         self.is_extremum = isinstance(self.criterion.goal, Extremum)
         # A gain is `sign` times a rise in value.
         self.sign = -1 if self.goal in ("minimize", "target") else 1
@@ -184,10 +183,6 @@ class Analysis:
         mixture = self.in_use(name, self.point(self.found), 256)
         return float(replace(mixture, means=mixture.variances).mean.sqrt())
 
-    @cached_property
-    def scattering(self) -> list[str]:
-        return [name for name, variable in self.spec.inputs.items() if variable.sd or variable.tolerance]
-
     def _scatter_of(self, names: Collection[str]) -> Perturbation:
         """With every other input held still."""
         # A ball that lost a dimension would widen in the others, and one that is merely flat does not.
@@ -200,7 +195,7 @@ class Analysis:
         """The sd that an input's scatter alone gives each outcome, for the inputs that matter most."""
         x, spreads, harm = self.point(self.found), {}, {}
         models = self.advisor.surrogate.outcomes
-        for name in self.scattering:
+        for name in self.spec.scattering:
             scatter = Scatter(self._scatter_of([name]), x)
             mixtures = {outcome: self.in_use(outcome, x, 1024, scatter) for outcome in models}
             spreads[name] = {outcome: float(mixture.spread) for outcome, mixture in mixtures.items()}
@@ -221,7 +216,7 @@ class Analysis:
         It is empty where the runs suffer the scatter already, since the model cannot take it out again.
         """
         names = self.spreads if self.spec.varies == "in_use" else {}
-        costs = {n: self._gain_with(self._scatter_of({*self.scattering} - {n}), True) for n in names}
+        costs = {n: self._gain_with(self._scatter_of({*self.spec.scattering} - {n}), True) for n in names}
         return dict(sorted(costs.items(), key=lambda item: -item[1]))
 
     @cached_property
@@ -259,8 +254,7 @@ class Analysis:
             usual = sorted(variable.values, key=lambda value: -(seen == value).sum())[:MOST_LEVELS]
             values = [value for value in (variable.labels or sorted(variable.values)) if value in usual]
         else:
-            spaced = np.geomspace if variable.log else np.linspace
-            values = list(np.unique(spaced(seen.min(), seen.max(), points).clip(seen.min(), seen.max())))
+            values = variable.spaced(seen.min(), seen.max(), points)
         table = self._best_in(DataFrame([{**self.environment, name: value} for value in values]))
         X = self.encoding.encode(table.assign(**self.found.inputs))
         kept = self.advisor.assess(X).value.where(self.is_allowed(X), torch.nan)

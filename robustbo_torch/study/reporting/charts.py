@@ -206,13 +206,10 @@ class Charts:
             axes.axhline(_places([chosen], choices)[0], **kept.style(linewidth=1))
             axes.plot(x, _places(table[column], choices), **_ROBUST.style(linewidth=0.8, **dots))
 
-        moving = sorted(settable(self.analysis), key=lambda column: table[column].nunique() == 1)[
-            :MOST_SLICES
-        ]
+        moving_first = sorted(settable(self.analysis), key=lambda column: table[column].nunique() == 1)
+        shown = [column for column in self.spec.inputs if column in moving_first[:MOST_SLICES]]
         panels = [Panel(f"The best value against {name}", partial(draw, None))]
-        panels += [
-            Panel(f"The best {c} against {name}", partial(draw, c)) for c in self.spec.inputs if c in moving
-        ]
+        panels += [Panel(f"The best {column} against {name}", partial(draw, column)) for column in shown]
         return Chart(panels, [Key("best setting", ROBUST, "line"), _INTERVAL, kept])
 
     def progress(self) -> Chart:
@@ -263,7 +260,7 @@ class Charts:
 
         def draw(name: str, axes: Axes) -> None:
             check = self._models[name].cross_validation
-            x, y, reach = (v.detach().numpy() for v in (check.predicted, check.observed, 1.6449 * check.sd))
+            x, y, reach = (v.detach().numpy() for v in (check.predicted, check.observed, check.reach))
             if len(x) <= 150:
                 axes.vlines(x, x - reach, x + reach, color=FAINT, linewidth=1.5, zorder=1)
             is_inside = np.abs(y - x) <= reach

@@ -7,7 +7,6 @@ from os.path import realpath
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from robustbo_torch.study.advice.advisor import Environment
 from robustbo_torch.study.advice.problem import forecast
 from robustbo_torch.study.errors import StudyError, printable
 from robustbo_torch.study.reporting import wording
@@ -16,6 +15,7 @@ from robustbo_torch.study.reporting.charts import MOST_DOTS, Charts
 from robustbo_torch.study.reporting.page import Html, aside, caution, document, figure, table, tag
 from robustbo_torch.study.reporting.slices import MOST_SLICES, choose_slices, settable
 from robustbo_torch.study.reporting.wording import counted, joined, percent
+from robustbo_torch.study.results import Environment
 from robustbo_torch.study.spec import Spec, load_spec
 from robustbo_torch.study.storage import beside, locked, read_bytes, replace, unwritable
 from robustbo_torch.study.summary import estimate_text
@@ -202,7 +202,7 @@ def _forecasts(analysis: Analysis) -> Iterator[Html]:
 
 def _costs(analysis: Analysis, charts: Charts) -> Iterator[Html]:
     yield tag("h2", "Which scatter costs most")
-    if not analysis.scattering:
+    if not (scattering := analysis.spec.scattering):
         yield tag(
             "p", "No input has scatter. To allow for some, give an input an sd or a tolerance in the spec."
         )
@@ -213,7 +213,9 @@ def _costs(analysis: Analysis, charts: Charts) -> Iterator[Html]:
         "A gain removes one source and keeps the others, so gains need not add up." * bool(analysis.costs),
         "A negative gain means that the scatter helps." * any(gain < 0 for gain in analysis.costs.values()),
         _capped(
-            len(analysis.spreads), len(analysis.scattering), "inputs that scatter: those that matter most"
+            len(analysis.spreads),
+            len(scattering),
+            "inputs that scatter: those that matter most",
         ),
     )
     yield figure(charts.costs(), notes)

@@ -68,10 +68,8 @@ def choose_slices(analysis: Analysis, names: list[str] | None = None) -> list[Sl
     if names is None:
         names = settable(analysis)
         if len(names) > MOST_SLICES:
-            strongest = sorted(names, key=lambda name: -_effect(slice_along(analysis, name, 17)))[
-                :MOST_SLICES
-            ]
-            names = [name for name in names if name in strongest]
+            by_effect = sorted(names, key=lambda name: -_effect(slice_along(analysis, name, 17)))
+            names = [name for name in names if name in by_effect[:MOST_SLICES]]
     # A value that has to be sampled costs a hundred times as much as one in closed form.
     budget = 60 if analysis.criterion.risk.is_tail else 160
     count = 101 if analysis.criterion.averaged else int(np.clip(budget // max(len(names), 1), 17, 61))
@@ -96,8 +94,7 @@ def slice_along(analysis: Analysis, name: str, count: int) -> Slice:
     elif is_listed and levels is not None:
         values = (levels.exp() if variable.log else levels).tolist()
     else:
-        spaced = np.geomspace if variable.log else np.linspace
-        values = np.unique(np.append(spaced(*variable.bounds, count), chosen)).tolist()
+        values = sorted({*variable.spaced(*variable.bounds, count), chosen})
     X = encoding.encode(
         DataFrame([{**found.inputs, **analysis.environment, name: value} for value in values])
     )
@@ -120,10 +117,8 @@ def _balanced(analysis: Analysis, name: str, X: Tensor) -> Tensor:
         with torch.enable_grad():
             slopes = torch.autograd.functional.jacobian(lambda X: gap(X).sum(0), X).movedim(0, 1).nan_to_num()
         excess = (gap(X) - gap(x)).nan_to_num().unsqueeze(-1)
-        step = give * (slopes.mT @ torch.linalg.pinv((slopes * give[:, None]) @ slopes.mT) @ excess).squeeze(
-            -1
-        )
-        moved = X - step
+        multipliers = torch.linalg.pinv((slopes * give[:, None]) @ slopes.mT) @ excess
+        moved = X - give * (slopes.mT @ multipliers).squeeze(-1)
         X = moved.clamp(domain.low, domain.high).where(give > 0, X)
         # An input that has reached the end of its range leaves the rest to the others.
         give = give * (moved == X)

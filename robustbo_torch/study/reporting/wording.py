@@ -35,18 +35,14 @@ def percent(share: float) -> str:
     return f"{share:.2%}" if share > 0.99 else f"{share:.1%}"
 
 
-def _is_yield(spec: Spec) -> bool:
-    return any(outcome.goal == "yield" for outcome in spec.outcomes.values())
-
-
 def value_name(spec: Spec) -> str:
     """For an axis, where the value is not an outcome."""
-    return "share within limits" if _is_yield(spec) else "distance from target"
+    return "share within limits" if spec.goal == "yield" else "distance from target"
 
 
 def estimate(spec: Spec, value: float, interval: tuple[float, float]) -> tuple[str, str]:
     """A value and its interval."""
-    if _is_yield(spec):
+    if spec.goal == "yield":
         return percent(value), " to ".join(map(percent, interval))
     return estimate_text(value, interval)
 
@@ -71,10 +67,8 @@ def allowed(variable: Input) -> str:
 
 
 def scatter(variable: Input) -> str:
-    parts = [f"sd {variable.sd:.4g}"] * bool(variable.sd) + [f"±{variable.tolerance:.4g}"] * bool(
-        variable.tolerance
-    )
-    return joined(parts) or "none"
+    widths = (("sd ", variable.sd), ("±", variable.tolerance))
+    return joined([f"{kind}{width:.4g}" for kind, width in widths if width]) or "none"
 
 
 def wish(outcome: Outcome) -> str:
@@ -196,9 +190,9 @@ def overconfidence(analysis: Analysis) -> Iterator[str]:
 def assumptions(analysis: Analysis) -> Iterator[str]:
     """What the spec says that no table or plot shows."""
     spec = analysis.spec
-    if analysis.scattering and spec.varies == "always":
+    if spec.scattering and spec.varies == "always":
         yield "The runs suffered the inputs' scatter already, so it is not added again."
-    elif analysis.scattering:
+    elif spec.scattering:
         yield "The runs were made at exactly the recorded inputs, and the scatter comes later, in use."
         if spec.region == "ball":
             yield "The tolerances span an ellipsoid, so the inputs are never all at their extremes at once."

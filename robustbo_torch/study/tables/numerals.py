@@ -53,9 +53,8 @@ def read_bare(cells: list[Any]) -> tuple[list[float], int] | None:
     try:
         text = "\n".join(cells)
         if _BARE.fullmatch(text):
-            return [float(cell or "nan") for cell in cells], text.count(".") - len(
-                _DOUBTFUL_LINE.findall(text)
-            )
+            sure_points = text.count(".") - len(_DOUBTFUL_LINE.findall(text))
+            return [float(cell or "nan") for cell in cells], sure_points
     except (TypeError, ValueError):
         pass
     return None
