@@ -59,8 +59,9 @@ class RiskImprovement(ExpectedGain):
         best = find_incumbent(criterion, domain, runs, holds_a_run, self._seed)
         self.incumbent, self._has_incumbent = best.X[0], best.meets_limits
         self._criterion = replace(best.criterion, rounding=0.0)
-        # The weight fades as runs fill the space.
-        self._optimism = optimistic * min(max((2 * self._dim / max(count, 1)) ** 2, 0.005), 0.125)
+        # The weight fades with the distance between runs, which shrinks slowly in many dimensions.
+        spacing = max(count, 1) ** (-1 / max(self._dim, 2))
+        self._optimism = optimistic * min(max((2 * spacing) ** 4, 0.005), 1.0)
         self.set_X_pending(X_pending)
 
     def _prepare(self) -> None:

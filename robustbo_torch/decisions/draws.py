@@ -111,15 +111,17 @@ def _sampled(criterion: Criterion, X: Tensor, noise_doubt: Variance | None, coun
         # Joint draws afford few nodes. The estimate affords many, and shows what the few miss.
         scores = scores + replace(criterion, fineness=64).estimate(X) - criterion.estimate(X)
     low, high = scores.quantile(X.new_tensor([_TAIL, 1 - _TAIL]), dim=0)
-    return torch.stack([scores[:, 0].mean(0), low.amin(0), high[:2].amax(0)], dim=-1)
+    return torch.stack([scores[:, 0].mean(0), low.amin(0), high[:3].amax(0)], dim=-1)
 
 
 def _widened(criterion: Criterion, nodes: Nodes, draws: list[Tensor]) -> list[list[Tensor]]:
-    """`draws` with the doubt about the model: as a common shift, then with caution as that and as roughness.
+    """`draws` with the doubt about the model: two for either end of an interval, then two for the bad end.
 
-    An average suffers more from a shift, and a worst case from roughness.
+    The first adds the doubt as a common shift. For a worst case, the second errs by a shift alone: at the
+    best setting the worst points tie, and roughness that f lacks makes every draw too gloomy. The last two
+    add caution: as a shift, which harms an average more, and as roughness, which harms a worst case more.
     """
-    shifted, cautious, rougher = list(draws), list(draws), list(draws)
+    shifted, smooth, cautious, rougher = (list(draws) for _ in range(4))
     for index in criterion.goal.outputs:
         belief, count = criterion.beliefs[index], len(draws[index])
         values = criterion.values(belief, nodes.points)
@@ -128,6 +130,8 @@ def _widened(criterion: Criterion, nodes: Nodes, draws: list[Tensor]) -> list[li
         normals = normal_draws(count, 1, 4, factor)[np.random.default_rng(index).permutation(count)]
         shift = sd * normals.view(count, *[1] * factor.dim())
         shifted[index] = draws[index] + shift * (factor.square() - 1).sqrt()
+        if criterion.risk.is_worst_case:
+            smooth[index] = values.mean + shift
         cautious[index] = draws[index] + shift * ((caution * factor).square() - 1).sqrt()
         rougher[index] = values.mean.lerp(draws[index], caution * factor)
-    return [shifted, cautious, rougher]
+    return [shifted, smooth, cautious, rougher]
