@@ -130,7 +130,7 @@ def _widened(criterion: Criterion, nodes: Nodes, draws: list[Tensor]) -> list[li
         normals = normal_draws(count, 1, 4, factor)[np.random.default_rng(index).permutation(count)]
         shift = sd * normals.view(count, *[1] * factor.dim())
         shifted[index] = draws[index] + shift * (factor.square() - 1).sqrt()
-        if criterion.risk.is_worst_case:
+        if criterion.risk.is_worst_case and belief.alternatives is not None:
             smooth[index] = values.mean + shift
         cautious[index] = draws[index] + shift * ((caution * factor).square() - 1).sqrt()
         rougher[index] = values.mean.lerp(draws[index], caution * factor)
