@@ -10,7 +10,7 @@ from scipy.optimize import brentq
 from scipy.special import ndtr
 from torch.testing import assert_close
 
-from robustbo_torch import Box, Gaussian, fit_gp, recommend
+from robustbo_torch import Ball, Box, Gaussian, fit_gp, recommend
 from robustbo_torch.models.belief import read_beliefs
 from tests.reference import double
 
@@ -98,3 +98,13 @@ def test_intervals_from_few_runs_hold_about_nine_times_in_ten():
     damping = (-(0.05**2) * waves.square().sum(-2, keepdim=True) / 2).exp()
     truth = ((best.x[:, None] @ waves + phases).cos() * damping).sum((-2, -1))
     assert 0.85 <= ((best.interval[0] <= truth) & (truth <= best.interval[1])).double().mean() <= 0.95
+
+
+def test_the_interval_of_a_worst_case_holds_where_the_whole_rim_ties():
+    """Around the bottom of ‖x‖², the worst in a ball of radius r is (‖x‖ + r)²."""
+    runs = double(np.random.default_rng(0).uniform(-1, 1, size=(10, 40, 3)))
+    bounds = double([[-1] * 3, [1] * 3])
+    model = fit_gp(runs, runs.square().sum(-1, keepdim=True), bounds, kernel="matern")
+    best = recommend(model, Ball(0.5), bounds, "worst_case", maximize=False)
+    truth = (best.x.norm(dim=-1) + 0.5) ** 2
+    assert ((best.interval[0] <= truth) & (truth <= best.interval[1])).sum() >= 9
