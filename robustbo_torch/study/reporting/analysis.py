@@ -4,7 +4,7 @@ from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -250,6 +250,7 @@ class Analysis:
     def policy(self, name: str, points: int = 9) -> Policy:
         """As `name` goes over what the runs have seen, with the rest of this environment held."""
         variable, seen = self.spec.environment[name], self.advisor.finished[name]
+        values: list[Any]
         if variable.values:
             usual = sorted(variable.values, key=lambda value: -(seen == value).sum())[:MOST_LEVELS]
             values = [value for value in (variable.labels or sorted(variable.values)) if value in usual]
