@@ -1,16 +1,24 @@
-"""Tables that read across the stored results: against BoTorch, against a paper, and of the intervals."""
+"""Tables that read across the stored results: against peers and papers, and of the intervals."""
 
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
+from scipy.stats import wilcoxon
 
 from benchmarks.store import Result, load_results
 from benchmarks.suites import SUITES
 
 # What a study's `auto` runs in each suite.
-_AUTO = {"expectation": "knowledge_gradient", "worst_case": "auto", "sweet_spots": "auto"}
+_AUTO = {
+    "expectation": "knowledge_gradient",
+    "worst_case": "auto",
+    "sweet_spots": "auto",
+    "environment": "contextual_improvement",
+}
+# Regrets below this are within the accuracy of the true optima.
+REGRET_FLOOR = 1e-7
 
 
 def number(value: float | None) -> str:
@@ -27,21 +35,44 @@ def _by_problem(folder: Path, suite: str, method: str) -> dict[str, Result]:
     return {result["problem"]: result for result in load_results(folder, suite) if result["method"] == method}
 
 
+def _paired(folder: Path, suite: str, method: str) -> Iterator[tuple[Result, np.ndarray, np.ndarray]]:
+    """Each result of `method`, with the regrets of `auto` and its own, at its budget and on its seeds."""
+    autos = _by_problem(folder, suite, _AUTO[suite])
+    for problem, rival in _by_problem(folder, suite, method).items():
+        auto, runs, seeds = autos.get(problem), rival["runs"][-1], rival["seeds"]
+        if auto is not None and runs in auto["runs"] and set(seeds) <= set(auto["seeds"]):
+            regrets = auto["curves"]["regret"][auto["runs"].index(runs)]
+            ours = [regrets[auto["seeds"].index(seed)] for seed in seeds]
+            yield rival, np.array(ours), np.array(rival["curves"]["regret"][-1])
+
+
 def against_botorch(folder: Path) -> str:
     """Median regrets at the peer's budget, on the peer's seeds."""
     rows = [["Suite", "Problem", "Seeds", "Runs", "`auto`", "BoTorch", "Ratio", "Seeds that `auto` wins"]]
-    for suite, method in _AUTO.items():
-        autos = _by_problem(folder, suite, method)
-        for problem, peer in _by_problem(folder, suite, "botorch").items():
-            auto, runs, seeds = autos.get(problem), peer["runs"][-1], peer["seeds"]
-            if auto is None or runs not in auto["runs"] or not set(seeds) <= set(auto["seeds"]):
-                continue
-            regrets = auto["curves"]["regret"][auto["runs"].index(runs)]
-            ours = np.array([regrets[auto["seeds"].index(seed)] for seed in seeds])
-            theirs = np.array(peer["curves"]["regret"][-1])
+    for suite in _AUTO:
+        for peer, ours, theirs in _paired(folder, suite, "botorch"):
             medians = [np.median(ours), np.median(theirs)]
             figures = map(number, [*medians, medians[0] / medians[1] if medians[1] else None])
-            rows.append([suite, problem, str(len(seeds)), str(runs), *figures, str((ours < theirs).sum())])
+            size = [str(len(ours)), str(peer["runs"][-1])]
+            rows.append([suite, peer["problem"], *size, *figures, str((ours < theirs).sum())])
+    return markdown(rows)
+
+
+def _is_clearly_lower(regrets: np.ndarray, others: np.ndarray) -> bool:
+    """By Wilcoxon's signed-rank test on the logarithms, one-sided at 2.5%. It takes six seeds to tell."""
+    gaps = np.log(regrets.clip(REGRET_FLOOR) / others.clip(REGRET_FLOOR))
+    return bool(gaps.any() and wilcoxon(gaps, alternative="less").pvalue < 0.025)
+
+
+def against_baselines(folder: Path) -> str:
+    """For each other method, the problems on which `auto` ends clearly ahead of it, and clearly behind."""
+    rows = [["Suite", "Method", "Problems", "`auto` is ahead on", "`auto` is behind on"]]
+    for suite, auto in _AUTO.items():
+        for method in SUITES[suite].methods:
+            if method not in (auto, "botorch") and (pairs := list(_paired(folder, suite, method))):
+                ahead = sum(_is_clearly_lower(ours, theirs) for _, ours, theirs in pairs)
+                behind = [each["problem"] for each, ours, theirs in pairs if _is_clearly_lower(theirs, ours)]
+                rows.append([suite, method, str(len(pairs)), str(ahead), ", ".join(behind) or "none"])
     return markdown(rows)
 
 
@@ -67,6 +98,8 @@ def interval_coverage(folder: Path) -> str:
             for result in _by_problem(folder, suite, method).values()
         ]
         for suite, method in _AUTO.items()
+        # A policy has an interval in each environment, and starts without a design.
+        if suite != "environment"
     }
     if (path := folder / "target" / "intervals.json").exists():
         covered["target"] = list(json.loads(path.read_text(encoding="utf-8"))["covered"].values())

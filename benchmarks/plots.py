@@ -7,12 +7,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from benchmarks.comparisons import REGRET_FLOOR
 from benchmarks.policies import DIRECTIONS
 from benchmarks.store import Result
 from benchmarks.suites import SUITES
-
-# Regrets below this are within the accuracy of the true optima.
-_FLOOR = 1e-7
 
 
 def plot_convergence(suite: str, results: list[Result], path: Path) -> None:
@@ -55,7 +53,7 @@ def _draw(axes: Axes, result: Result, curve: str) -> None:
     else:
         low, middle, high = np.quantile(values, [0.25, 0.5, 0.75], axis=1)
     if not curve.startswith("aep"):
-        low, middle, high = (part.clip(_FLOOR) for part in (low, middle, high))
+        low, middle, high = (part.clip(REGRET_FLOOR) for part in (low, middle, high))
         axes.set_yscale("log")
     place = list(SUITES[result["suite"]].methods).index(result["method"])
     color = f"C{place}" if place < 10 else "black"

@@ -7,7 +7,14 @@ from pathlib import Path
 import click
 import numpy as np
 
-from benchmarks.comparisons import against_botorch, against_table_two, interval_coverage, markdown, number
+from benchmarks.comparisons import (
+    against_baselines,
+    against_botorch,
+    against_table_two,
+    interval_coverage,
+    markdown,
+    number,
+)
 from benchmarks.plots import plot_convergence
 from benchmarks.policies import DIRECTIONS
 from benchmarks.store import HERE, RESULTS, Result, load_results
@@ -133,7 +140,11 @@ def main(results: Path, docs: Path) -> None:
     """Regenerate the marked blocks of results.md and their plots. Text outside the marks is kept."""
     page = docs / "results.md"
     text = page.read_text(encoding="utf-8") if page.exists() else "# Results\n"
-    blocks = {"botorch": against_botorch(results), "intervals": interval_coverage(results)}
+    blocks = {
+        "botorch": against_botorch(results),
+        "baselines": against_baselines(results),
+        "intervals": interval_coverage(results),
+    }
     blocks |= {suite: _block(suite, _in_order(suite, results), docs) for suite in SUITES}
     for name, block in blocks.items():
         begin, end = f"<!-- begin {name} -->", f"<!-- end {name} -->"

@@ -8,7 +8,7 @@ import torch
 from click.testing import CliRunner
 
 from benchmarks import cli, publish
-from benchmarks.comparisons import against_botorch
+from benchmarks.comparisons import against_baselines, against_botorch
 from benchmarks.runner import Job, run
 from benchmarks.store import load_results, save_result
 from benchmarks.suites import SUITES
@@ -126,3 +126,18 @@ def test_botorch_is_compared_at_its_own_budget_and_seeds(tmp_path):
     theirs = {"method": "botorch", "seeds": [1, 2, 3], "runs": [30]}
     save_result(common | theirs | {"curves": {"regret": [[8, 10, 3]]}}, tmp_path)
     assert against_botorch(tmp_path).endswith("| worst_case | rkhs | 3 | 30 | 2 | 8 | 0.25 | 2 |")
+
+
+def test_only_a_gap_that_chance_does_not_explain_counts_against_a_baseline(tmp_path):
+    # Six wins of six have a chance of 1/64, and five with the smallest gap lost have 2/64.
+    regrets = {
+        "two_sines": ([1] * 6, [2, 3, 4, 5, 6, 7]),
+        "rkhs": ([2, 3, 4, 5, 6, 7], [1] * 6),
+        "three_troughs": ([1] * 6, [0.9, 3, 4, 5, 6, 7]),
+        "bertsimas": ([1e-9] * 6, [0] * 6),
+    }
+    for problem, pair in regrets.items():
+        for method, regret in zip(("auto", "ego"), pair, strict=True):
+            job = {"suite": "worst_case", "problem": problem, "method": method, "seeds": list(range(6))}
+            save_result(job | {"runs": [40], "curves": {"regret": [regret]}}, tmp_path)
+    assert against_baselines(tmp_path).endswith("| worst_case | ego | 4 | 1 | rkhs |")
