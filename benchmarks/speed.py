@@ -151,8 +151,8 @@ def _memory(tiny: bool) -> Iterator[str]:
     sizes = [(2, 100), (20, 100), (2, 1000), (20, 1000)]
     jobs = [(_knowledge_gradient, *size, 1) for size in sizes] + [(_knowledge_gradient, 6, 100, 50)]
     jobs += [(_sweet_spot, *size, 1) for size in [(10, 200), *sizes]]
-    # A process for each, because the peak never comes down.
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
+    # A process for each, because the peak never comes down. A spawned one would inherit this one's peak.
+    with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver"), max_tasks_per_child=1) as pool:
         for method, dim, runs, count in jobs[: 1 if tiny else None]:
             seconds, resident, peak = pool.submit(_steps, Setup(dim, runs, tiny=tiny), method, count).result()
             yield f"{method.__name__[1:]}, {runs} runs, {dim} inputs: {seconds:.2f} s, {peak / 1e6:.0f} MB"
