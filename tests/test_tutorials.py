@@ -1,11 +1,13 @@
 """The notebooks, the demo, and the examples in the README and the manual all run."""
 
 import re
+import shlex
 import subprocess
 import sys
 from pathlib import Path
 
 import nbformat
+import pandas as pd
 import pytest
 from nbclient import NotebookClient
 
@@ -32,15 +34,53 @@ def test_the_demos_robust_setting_truly_beats_its_nominal_one():
     assert robust < nominal and robust < 1.15 * least
 
 
+def examples(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL)
+
+
+def run_commands(block):
+    for line in block.splitlines():
+        program, *arguments = shlex.split(line, comments=True)
+        assert program == "robustbo"
+        subprocess.run([sys.executable, "-m", "robustbo_torch", *arguments], check=True)
+
+
+@pytest.fixture
+def crush_tests(tmp_path, monkeypatch):
+    """A working directory with the table that the manual's commands take for granted."""
+    monkeypatch.chdir(tmp_path)
+    runs = pd.DataFrame(
+        {"twist": [10.5 * i for i in range(9)], "radius": [1 + 0.13 * (4 * i % 9) for i in range(9)]}
+    )
+    runs["toughness"] = runs["radius"] - (runs["twist"] / 40 - 1) ** 2
+    runs.to_csv("runs.csv", index=False)
+
+
 @pytest.mark.parametrize("page", PAGES)
 def test_a_pages_python_examples_run(page, tmp_path, monkeypatch):
-    text = (ROOT / page).read_text(encoding="utf-8")
     monkeypatch.chdir(tmp_path)
-    for spec in re.findall(r"```toml\n(.*?)```", text, re.DOTALL)[:1]:
+    for spec in examples(page, "toml")[:1]:
         Path("study.toml").write_text(spec, encoding="utf-8")
-    examples = re.findall(r"```python\n(.*?)```", text, re.DOTALL)
-    assert examples
-    exec("\n".join(examples), {})
+    assert examples(page, "python")
+    exec("\n".join(examples(page, "python")), {})
+
+
+def test_the_readmes_commands_and_the_plot_example_run(crush_tests):
+    run_commands(examples("README.md", "sh")[-1])
+    exec(examples("docs/report.md", "python")[0], {})
+    assert pd.read_csv("runs.csv")["toughness"].isna().tolist() == [False] * 9 + [True] * 4
+    assert "toughness" in Path("report.html").read_text(encoding="utf-8")
+    assert Path("slices.pdf").read_bytes().startswith(b"%PDF")
+
+
+def test_the_closed_loop_example_runs(crush_tests):
+    Path("simulator.py").write_text(examples("docs/workers.md", "python")[0], encoding="utf-8")
+    run_commands("robustbo init runs.csv -o study.toml")
+    run_commands(examples("docs/workers.md", "sh")[0].replace("--budget 200", "--budget 11"))
+    added = pd.read_csv("runs.csv").iloc[9:]
+    assert len(added) == 2
+    expected = added["radius"] - (added["twist"] / 40 - 1) ** 2
+    assert added["toughness"].tolist() == pytest.approx(expected.tolist())
 
 
 def test_every_link_in_the_manual_leads_somewhere():
