@@ -150,11 +150,11 @@ class Study:
             )
         points = whole_number("points", points, 1)
         if environments is None:
-            return self.informed_advisor().policy(None, points)
+            return self.informed_advisor().policy(None, points).joined(self.spec)
         rows = checked_rows(self.spec, "environments", environments, self.spec.environment)
         if rows.empty:
             raise StudyError("environments has no rows. Give at least one, or leave it out for a grid.")
-        return self.informed_advisor().policy(rows.reset_index(drop=True), points)
+        return self.informed_advisor().policy(rows.reset_index(drop=True), points).joined(self.spec)
 
     def report(self, path: str | PathLike[str], environment: Environment | None = None) -> None:
         """Write one self-contained HTML page on the study."""

@@ -194,6 +194,19 @@ def test_the_policy_leaves_out_the_environments_that_allow_no_setting(oven):
     assert list(np.isnan(policy.kept)) == list(e[e <= 0.7] > 0.2)
 
 
+@pytest.mark.parametrize(("setting", "measured"), [("low", "high"), ("value", "extrapolated"), ("self", "e")])
+def test_a_variables_name_changes_no_number_of_the_policy(oven, setting, measured):
+    spec = {"inputs": {setting: oven.spec.inputs["a"]}, "environment": {measured: UNIT}, "outcomes": MAXIMIZE}
+    renamed = Study(spec, oven.runs.rename(columns={"a": setting, "e": measured}))
+    table, expected = renamed.policy(points=3), oven.policy(points=3)
+    assert table.to_numpy().tolist() == expected.to_numpy().tolist()
+    keys = ["e", "self"] if setting == "self" else [f"environment.{measured}", f"inputs.{setting}"]
+    assert list(table) == [*keys, "value", "low", "high", "extrapolated"]
+    shown = Analysis(renamed.advisor(), {measured: 0.5}).policy(measured, 3)
+    assert_allclose([row[setting] for row in shown.settings], expected.a)
+    assert_allclose(shown.best, expected[["value", "low", "high"]])
+
+
 def test_in_a_ball_an_inputs_spread_is_that_of_its_marginal():
     study = hill({"goal": "target", "target": 0.8}, scatter="tolerance", region="ball")
     analysis = Analysis(study.advisor())

@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -27,6 +27,19 @@ from robustbo_torch.study.results import Choice, Environment, Recommendation, Se
 from robustbo_torch.study.spec import STATE, Spec
 
 _MOST_ENVIRONMENTS = 256
+
+
+class LookUp(NamedTuple):
+    """A policy, with a row for each environment. Its halves are apart, as a variable may be named "low"."""
+
+    settings: DataFrame  # the environment, then the inputs
+    findings: DataFrame  # value, low, high, extrapolated and, where they apply, further flags
+
+    def joined(self, spec: Spec) -> DataFrame:
+        """As one table. A variable with the name of a finding is headed by its key in the spec."""
+        clashing = [name for name in self.settings if name in self.findings]
+        keys = {name: f"{'inputs' if name in spec.inputs else 'environment'}.{name}" for name in clashing}
+        return self.settings.rename(columns=keys).join(self.findings)
 
 
 @contextmanager
@@ -141,27 +154,27 @@ class Advisor:
             mean, sd = in_chunks(model.new_run, X, model.belief.cost).unbind(-1)
             columns |= {f"{name}_mean": mean, f"{name}_sd": sd}
         settings, index = X.unique(dim=0, return_inverse=True)
-        delivered = self.assess(settings) if len(X) else Assessment(*[X[:, 0]] * 3)
-        columns.update({name: values[index] for name, values in delivered._asdict().items()})
+        columns |= {name: values[index] for name, values in self.assess(settings)._asdict().items()}
         return DataFrame({name: values.numpy() for name, values in columns.items()}, index=rows.index)
 
     @_in_the_users_terms()
-    def policy(self, environments: DataFrame | None = None, points: int = 9) -> DataFrame:
+    def policy(self, environments: DataFrame | None = None, points: int = 9) -> LookUp:
         """The best setting for each of `environments`, by default a grid over those seen."""
         environments = self._grid(points) if environments is None else environments
         rows = environments[list(self.spec.environment)].to_dict("records")
         batches = (environments[start : start + 32] for start in range(0, len(rows), 32))
         answers = [answer for batch in batches for answer in self._look_up(batch)]
-        if not any(answers):
+        settings, notes = zip(*answers, strict=True)
+        if not any(settings):
             # This raises the error that says why.
             self.recommend(rows[0])
-        table = DataFrame([row | answer for row, answer in zip(rows, answers, strict=True)])
+        findings = DataFrame(list(notes))
         is_unseen = [any(cautions.unseen(self.spec, self.finished, row)) for row in rows]
-        table.insert(table.columns.get_loc("high") + 1, "extrapolated", is_unseen)
-        return table
+        findings.insert(findings.columns.get_loc("high") + 1, "extrapolated", is_unseen)
+        return LookUp(DataFrame([row | best for row, best in zip(rows, settings, strict=True)]), findings)
 
-    def _look_up(self, environments: DataFrame) -> list[dict[str, Any]]:
-        """The best inputs and their value for each row, and nothing for one that allows no setting."""
+    def _look_up(self, environments: DataFrame) -> list[tuple[Setting, dict[str, Any]]]:
+        """The best inputs and their findings for each row; both empty for one that allows no setting."""
         encoding, domain = self.encoding, self.encoding.domain
         if len(environments) == 1 or not self._failures:
             context = encoding.context(environments)
@@ -175,10 +188,10 @@ class Advisor:
                 if self._failures:
                     notes["near_failures"] = torch.full_like(X[:, 0], decision.is_held_back, dtype=torch.bool)
                 return [
-                    encoding.decode(x) | {k: v[i].item() for k, v in notes.items()} for i, x in enumerate(X)
+                    (encoding.decode(x), {k: v[i].item() for k, v in notes.items()}) for i, x in enumerate(X)
                 ]
         if len(environments) == 1:
-            return [{}]
+            return [({}, {})]
         return [self._look_up(environments[i : i + 1])[0] for i in range(len(environments))]
 
     def _grid(self, points: int) -> DataFrame:

@@ -19,7 +19,7 @@ from robustbo_torch.decisions.stencils import Spread
 from robustbo_torch.numerics import in_chunks
 from robustbo_torch.optim.domain import Domain
 from robustbo_torch.perturbations import Perturbation, Scatter
-from robustbo_torch.study.advice.advisor import Advisor
+from robustbo_torch.study.advice.advisor import Advisor, LookUp
 from robustbo_torch.study.advice.encoding import Encoding
 from robustbo_torch.study.errors import StudyError
 from robustbo_torch.study.results import Choice, Environment, Recommendation, Setting
@@ -256,21 +256,24 @@ class Analysis:
             values = [value for value in (variable.labels or sorted(variable.values)) if value in usual]
         else:
             values = variable.spaced(seen.min(), seen.max(), points)
-        table = self._best_in(DataFrame([{**self.environment, name: value} for value in values]))
-        X = self.encoding.encode(table.assign(**self.found.inputs))
+        table, findings = self._best_in(DataFrame([{**self.environment, name: value} for value in values]))
+        settings = table.to_dict("records")
+        X = self.encoding.encode(DataFrame([setting | self.found.inputs for setting in settings]))
         kept = self.advisor.assess(X).value.where(self.is_allowed(X), torch.nan)
         notes = [
             "misses a limit" if not row.get("meets_limits", True) else "extrapolated" * row["extrapolated"]
-            for row in table.to_dict("records")
+            for row in findings.to_dict("records")
         ]
-        settings = table[list(self.spec.variables)].to_dict("records")
         impossible = [value for value in values if value not in set(table[name])]
-        return Policy(settings, table[["value", "low", "high"]].to_numpy(), kept.numpy(), notes, impossible)
+        best = findings[["value", "low", "high"]].to_numpy()
+        return Policy(settings, best, kept.numpy(), notes, impossible)
 
-    def _best_in(self, environments: DataFrame) -> DataFrame:
+    def _best_in(self, environments: DataFrame) -> LookUp:
         """The advisor's policy, for those of the environments that allow any setting."""
         with suppress(StudyError):
-            return self.advisor.policy(environments).dropna(subset="value").reset_index(drop=True)
+            settings, findings = self.advisor.policy(environments)
+            is_possible = findings["value"].notna()
+            return LookUp(settings[is_possible], findings[is_possible])
         return self.advisor.policy(DataFrame([self.environment]))
 
 
