@@ -56,6 +56,13 @@ def check_runs(X: Tensor, Y: Tensor) -> None:
     check_finite(X=X, Y=Y)
 
 
+def check_pending(X_pending: Tensor | None) -> Tensor | None:
+    """Refuses pending runs that are not finite rows."""
+    if X_pending is not None and (X_pending.dim() < 2 or not X_pending.isfinite().all()):
+        raise ValueError("X_pending must be p x d, with no NaN or infinite value.")
+    return X_pending
+
+
 @lru_cache(maxsize=128)
 def sobol(count: int, dim: int, seed: int) -> np.ndarray:
     """Scrambled Sobol points strictly inside the unit cube, `count x dim`. The array is shared."""

@@ -52,8 +52,10 @@ class Perturbation:
     def __add__(self, other: Perturbation) -> Perturbation:
         if not isinstance(other, Perturbation):
             return NotImplemented
-        if self.has_edge or other.has_edge:
-            raise ValueError("Add the parts first, then call truncated or failing_outside on their sum.")
+        if any(part.has_edge or part._log_columns for part in (self, other)):
+            raise ValueError(
+                "Add the parts first, then call truncated, failing_outside or before_log on their sum."
+            )
         return Perturbation()._with(_parts=self._parts + other._parts)
 
     def truncated(self, bounds: Tensor) -> Perturbation:

@@ -24,6 +24,7 @@ from tests.reference import UNIT, double
         (lambda: Box(1).truncated(UNIT.flip(0)), "bounds must be"),
         (lambda: Box(1).failing_outside(UNIT, math.inf), "value must be finite"),
         (lambda: Box(1).truncated(UNIT) + Box(1), "Add the parts first"),
+        (lambda: Box(1) + Gaussian(1).before_log([0]), "Add the parts first"),
     ],
 )
 def test_a_mistake_names_its_argument(build, message):

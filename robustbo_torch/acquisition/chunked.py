@@ -8,7 +8,7 @@ from botorch.acquisition import AcquisitionFunction
 from botorch.models.model import Model
 from torch import Tensor
 
-from robustbo_torch.numerics import in_chunks
+from robustbo_torch.numerics import check_pending, in_chunks
 
 
 class ChunkedAcquisition(AcquisitionFunction):
@@ -41,9 +41,7 @@ class ChunkedAcquisition(AcquisitionFunction):
         """The runs (`p x d`, or `batch x p x d`) that are under way."""
         if X_pending is not None:
             self._check_inputs("X_pending", X_pending)
-            if X_pending.dim() < 2 or not X_pending.isfinite().all():
-                raise ValueError("X_pending must be p x d, with no NaN or infinite value.")
-        super().set_X_pending(X_pending)
+        super().set_X_pending(check_pending(X_pending))
 
     def _as_rows(self, X: Tensor) -> tuple[Tensor, torch.Size]:
         """`... x q x d` as `k x batch x q x d`, and the leading shape to restore."""

@@ -10,7 +10,7 @@ from robustbo_torch.acquisition.gain import ExpectedGain, log_mean, log_positive
 from robustbo_torch.acquisition.knowledge_gradient import KnowledgeGradient, rival_settings
 from robustbo_torch.decisions.best import best_setting
 from robustbo_torch.decisions.criterion import Criterion
-from robustbo_torch.decisions.policy import check_columns, in_environments
+from robustbo_torch.decisions.policy import check_columns, check_environments, in_environments
 from robustbo_torch.decisions.recommendation import domain_of, extremum_criterion
 from robustbo_torch.models.reading import baseline_inputs, training_inputs
 from robustbo_torch.numerics import cholesky, log_normal_gain, matmul, normal_draws
@@ -92,7 +92,8 @@ class ContextualKnowledgeGradient(KnowledgeGradient):
         columns = check_columns(environment_columns, domain.low.shape[-1])
         criterion = extremum_criterion(model, domain.low, perturbation or Perturbation(), maximize)
         runs = baseline_inputs(model, X_baseline)
-        environments = spread_out(runs[..., columns]) if environments is None else environments.to(runs)
+        environments = spread_out(runs[..., columns]) if environments is None else environments
+        environments = check_environments("environments", environments, columns, runs)
         rivals = rivals_by_environment(criterion, domain, columns, environments, runs, seed + runs.shape[-2])
         super().__init__(model, criterion, rivals, columns, X_pending, seed)
 

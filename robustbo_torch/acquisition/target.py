@@ -19,7 +19,7 @@ from robustbo_torch.models.aleatoric import AleatoricVariance, Numbers, finite_n
 from robustbo_torch.models.reading import baseline_inputs, problem_shape, training_inputs
 from robustbo_torch.models.target import TargetModel
 from robustbo_torch.models.target_errors import ErrorBelief, Terms
-from robustbo_torch.numerics import in_chunks, join_rows
+from robustbo_torch.numerics import check_pending, in_chunks, join_rows
 
 
 class _TargetAcquisition(AcquisitionFunction, ABC):
@@ -55,6 +55,9 @@ class _TargetAcquisition(AcquisitionFunction, ABC):
         if X_baseline is not None or trained is not None:
             runs = baseline_inputs(model, X_baseline)
             self._choose_incumbent(runs if trained is None else runs.to(trained))
+
+    def set_X_pending(self, X_pending: Tensor | None = None) -> None:
+        super().set_X_pending(check_pending(X_pending))
 
     @torch.no_grad()
     def _choose_incumbent(self, runs: Tensor) -> None:

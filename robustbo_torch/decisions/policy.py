@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
+from typing import Any
 
 from botorch.models.model import Model
 from torch import Tensor
@@ -24,6 +25,18 @@ def check_columns(environment_columns: Sequence[int], dim: int) -> list[int]:
             f"{list(environment_columns)}."
         )
     return columns
+
+
+def check_environments(name: str, E: Any, columns: Sequence[int], like: Tensor) -> Tensor:
+    """The argument `name` as finite `... x k x e` environments, on the device and in the dtype of `like`."""
+    E = tensor_like(E, like)
+    if E.dim() < 2 or E.shape[-1] != len(columns) or E.shape[-2] == 0:
+        raise ValueError(
+            f"{name} must be k x {len(columns)}, a row for each of one or more environments, but has shape "
+            f"{tuple(E.shape)}."
+        )
+    check_finite(**{name: E})
+    return E
 
 
 def in_environments(domain: Domain, columns: Sequence[int], E: Tensor) -> Domain:
@@ -68,12 +81,7 @@ class ContextualPolicy:
 
     def __call__(self, E: Tensor) -> Tensor:
         columns = self.environment_columns
-        E = tensor_like(E, self._domain.low)
-        if E.dim() < 2 or E.shape[-1] != len(columns):
-            raise ValueError(
-                f"E must be k x {len(columns)}, a row for each environment, not {tuple(E.shape)}."
-            )
-        check_finite(E=E)
+        E = check_environments("E", E, columns, self._domain.low)
         if self._runs is not None:
             unseen = is_unseen(E, self._runs[..., columns]).flatten(0, -2)
             if unseen.any():

@@ -49,8 +49,11 @@ def optimize_in_context(
     Constraints see all d columns, in order and in the user's units, and need no feasible starts. Pending
     points keep their own context. Raises a `ValueError` when there is no feasible setting.
     """
-    fixed = {**(kwargs.pop("fixed_features", None) or {}), **context}
-    context = {column: float(value) for column, value in fixed.items()}
+    context = {column: float(value) for column, value in context.items()}
+    for column, value in (kwargs.pop("fixed_features", None) or {}).items():
+        if column in context and context[column] != float(value):
+            raise ValueError(f"context and fixed_features have two values for column {column}. Give one.")
+        context[column] = float(value)
     with_values = kwargs.pop("return_acq_values", True)
     optimize = _optimize_in_turn if kwargs.pop("sequential", False) and q > 1 else _optimize_jointly
     X, values = optimize(acq_function, bounds, context, q, num_restarts, raw_samples, **kwargs)

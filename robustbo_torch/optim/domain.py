@@ -72,13 +72,15 @@ class Domain:
     def within(self, context: Mapping[int, float | Tensor] | None) -> Domain:
         """With the columns of `context` fixed, inside their bounds or not. Tensors add batch dimensions."""
         dim = self.low.shape[-1]
-        values = {}
+        values: dict[int, Tensor] = {}
         for column, value in (context or {}).items():
             if not -dim <= column < dim:
                 raise ValueError(f"context names column {column}, but there are {dim} inputs.")
-            values[int(column) % dim] = tensor_like(value, self.low)
-            if not values[int(column) % dim].isfinite().all():
+            value = tensor_like(value, self.low)
+            if not value.isfinite().all():
                 raise ValueError(f"context has a NaN or infinite value for column {column}.")
+            if not values.setdefault(int(column) % dim, value).equal(value):
+                raise ValueError(f"context has two values for column {column % dim}. Give one.")
         domain = self.expand(torch.broadcast_shapes((), *(value.shape for value in values.values())))
         low, high = domain.low.clone(), domain.high.clone()
         for column, value in values.items():

@@ -1,3 +1,4 @@
+import pytest
 import torch
 from botorch.acquisition import ExpectedImprovement, qExpectedImprovement
 from botorch.sampling import SobolQMCNormalSampler
@@ -58,3 +59,9 @@ def test_a_pending_run_keeps_its_environment_and_is_not_asked_again():
     )
     assert (X[:, 0] == 0.25).all() and (X[0] - X[1]).abs().max() > 0.02
     assert torch.equal(acquisition.X_pending, uniform(1, 2))
+
+
+@pytest.mark.parametrize("environments", [[0.3, 0.6], [[0.3, 0.6]], torch.zeros(0, 1), [[torch.nan]]])
+def test_bad_environments_are_named(environments):
+    with pytest.raises(ValueError, match=r"^environments (must be k x 1|has a NaN)"):
+        ContextualKnowledgeGradient(MODEL, UNIT, [0], environments=environments)

@@ -248,3 +248,10 @@ def test_units_scale_the_improvement_and_an_output_without_weight_is_ignored():
 def test_mistakes_are_named(kind, arguments, message):
     with pytest.raises(ValueError, match=message):
         kind(set_gp(), 3.2, **arguments)
+
+
+@every_kind
+@pytest.mark.parametrize("pending", [[0.1, 0.2], [[torch.nan, 0.2]]])
+def test_bad_pending_runs_are_named(kind, pending):
+    with pytest.raises(ValueError, match="X_pending must be p x d"):
+        kind(set_gp(), 3.2, X_pending=double(pending))

@@ -70,6 +70,16 @@ def test_a_bad_context_names_its_column(context, message):
         optimize_in_context(SUM, CUBE, context)
 
 
+@pytest.mark.parametrize(
+    ("context", "fixed"), [({2: 0.2, -1: 0.7}, {}), ({2: 0.2}, {2: 0.7}), ({2: 0.2}, {-1: 0.7})]
+)
+def test_a_column_may_be_named_twice_only_with_one_value(context, fixed):
+    with pytest.raises(ValueError, match="two values for column 2"):
+        optimize_in_context(SUM, CUBE, context, fixed_features=fixed)
+    context, fixed = dict.fromkeys(context, 0.2), dict.fromkeys(fixed, 0.2)
+    assert_at(optimize_in_context(SUM, CUBE, context, fixed_features=fixed, **FEW)[0], [[1, 1, 0.2]])
+
+
 def test_the_result_is_the_best_of_a_dense_line():
     acq = LogExpectedImprovement(set_gp(), 4.0)
     x, value = optimize_in_context(acq, UNIT, {1: 0.3})
