@@ -194,6 +194,10 @@ class Scatter:
         """How far the continuous parts usually take each input, which for a Gaussian is two sd: `d`."""
         return sum(self.boxes + self.balls, 2 * self.std)
 
+    def inside_edge(self, bounds: Tensor) -> Tensor:
+        """The part of a model's `bounds` (`2 x d`) that lies inside the edge, in the units of the widths."""
+        return self.to_natural(bounds).clamp(self.low, self.high)
+
     def to_natural(self, X: Tensor) -> Tensor:
         """Model inputs in the units of the widths."""
         return X if self.logged is None else X.where(self.logged, 0).exp().where(self.logged, X)

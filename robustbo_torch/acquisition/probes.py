@@ -74,7 +74,7 @@ class Prober:
         """Points (`... x k x d`) of the regions around `X` that are inside the bounds."""
         scatter = self.criterion.scatter
         low, high = (end.reshape(-1, X.shape[-1]) for end in (self.domain.low, self.domain.high))
-        bounds = scatter.to_natural(torch.stack([low.amin(0), high.amax(0)])).clamp(scatter.low, scatter.high)
+        bounds = scatter.inside_edge(torch.stack([low.amin(0), high.amax(0)]))
         inside = Scatter(self.criterion.perturbation.truncated(bounds), X)
         if self.rule == "random" or scatter.std.any():
             return Cubature(inside, 256, smooth=False, seed=self.seed)(X)[0]
@@ -96,16 +96,17 @@ class Prober:
         """A function of points `... x k x d`, which is largest at the one to run."""
         criterion, beliefs = self.criterion, self.criterion.beliefs
 
-        def uncertainty(points: Tensor) -> Tensor:
-            return torch.stack([belief.variance(belief.at(points)).log() for belief in beliefs]).sum(0)
-
         def badness(points: Tensor) -> Tensor:
             return -criterion.goal.utility([b.mean(points) for b in beliefs], criterion.noise(points))
 
         def luck(points: Tensor) -> Tensor:
             return tensor_like(np.random.default_rng(self.seed).random(points.shape[:-1]), points)
 
-        simple = {"most_uncertain": uncertainty, "worst_predicted": badness, "random": luck}
+        simple: dict[str, Merit] = {
+            "most_uncertain": criterion.log_variance,
+            "worst_predicted": badness,
+            "random": luck,
+        }
         if self.rule in simple:
             return simple[self.rule]
         nodes, slopes = self.sensitivity(X)

@@ -42,8 +42,7 @@ class StableOpt(ChunkedAcquisition):
         self.bounds, self.beta, self.maximize = bounds, beta, maximize
         scatter = Scatter(perturbation, bounds)
         self._region = Region(scatter)
-        low, high = scatter.to_natural(bounds).clamp(scatter.low, scatter.high)
-        self._runnable = Region(Scatter(perturbation.truncated(torch.stack([low, high])), bounds))
+        self._runnable = Region(Scatter(perturbation.truncated(scatter.inside_edge(bounds)), bounds))
         self._before_pending = self._belief = belief
         self.set_X_pending(X_pending)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -14,13 +14,12 @@ from torch import Tensor
 
 from robustbo_torch.decisions.goals import Extremum, Goal, Limit, Outputs, Yield, root
 from robustbo_torch.decisions.stencils import Cover, Nodes, Pointwise, Spread
+from robustbo_torch.models.aleatoric import VarianceFunction
 from robustbo_torch.models.belief import Belief, Values, read_beliefs, require_one_output
 from robustbo_torch.numerics import normal_draws, soft_minimum
 from robustbo_torch.perturbations import Perturbation, Scatter
 from robustbo_torch.region import Region
 from robustbo_torch.risk import Risk
-
-Variance = Callable[[Tensor], Tensor]
 
 
 @dataclass(frozen=True)
@@ -46,7 +45,7 @@ class Criterion:
     goal: Goal
     risk: Risk
     limits: Sequence[Limit] = ()
-    process_variance: Variance | None = None
+    process_variance: VarianceFunction | None = None
     fineness: int = 1
     for_search: bool = True
     rounding: float = 0.02
@@ -63,7 +62,7 @@ class Criterion:
         goal: Goal,
         risk: Risk,
         limits: Sequence[Limit] = (),
-        process_variance: Variance | None = None,
+        process_variance: VarianceFunction | None = None,
     ) -> Criterion:
         """For a model whose inputs are like `like` (`... x d`)."""
         scatter = Scatter(perturbation, like)
@@ -134,6 +133,10 @@ class Criterion:
         if self.process_variance is None:
             return [points.new_zeros(())] * len(self.beliefs)
         return list(self.process_variance(points).unbind(-1))
+
+    def log_variance(self, points: Tensor) -> Tensor:
+        """How little is known at `points`, summed over the outputs: `... x k x d` to `... x k`."""
+        return torch.stack([belief.variance(belief.at(points)).log() for belief in self.beliefs]).sum(0)
 
     def estimate(self, X: Tensor) -> Tensor:
         """The score without sampling: what the model does not know counts as more process noise."""

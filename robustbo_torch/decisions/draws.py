@@ -8,9 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from robustbo_torch.decisions.criterion import Criterion, Variance
+from robustbo_torch.decisions.criterion import Criterion
 from robustbo_torch.decisions.goals import Extremum
 from robustbo_torch.decisions.stencils import Nodes
+from robustbo_torch.models.aleatoric import VarianceFunction
 from robustbo_torch.models.belief import Belief
 from robustbo_torch.numerics import cholesky, in_chunks, matmul, normal_draws
 
@@ -48,7 +49,7 @@ def expected_score(criterion: Criterion, X: Tensor, count: int = 64) -> Tensor:
 
 
 @torch.no_grad()
-def assess(criterion: Criterion, X: Tensor, noise_doubt: Variance | None = None) -> Assessment:
+def assess(criterion: Criterion, X: Tensor, noise_doubt: VarianceFunction | None = None) -> Assessment:
     """For settings `k x batch x d`; the results are `k x batch`.
 
     `noise_doubt` maps `... x d` to the sd of the logarithm of each output's process variance, `... x m`.
@@ -79,7 +80,7 @@ def _caution(criterion: Criterion, belief: Belief) -> float:
     return 1 + weight * belief.sparsity
 
 
-def _gaussian(criterion: Criterion, X: Tensor, noise_doubt: Variance | None) -> Tensor:
+def _gaussian(criterion: Criterion, X: Tensor, noise_doubt: VarianceFunction | None) -> Tensor:
     belief = criterion.averaged
     assert belief is not None
     values = belief.at(X.unsqueeze(-2), averaged=not criterion.scatter.is_zero)
@@ -93,7 +94,9 @@ def _gaussian(criterion: Criterion, X: Tensor, noise_doubt: Variance | None) -> 
     return mean + torch.stack([torch.zeros_like(low), low, high], dim=-1)
 
 
-def _sampled(criterion: Criterion, X: Tensor, noise_doubt: Variance | None, count: int = 512) -> Tensor:
+def _sampled(
+    criterion: Criterion, X: Tensor, noise_doubt: VarianceFunction | None, count: int = 512
+) -> Tensor:
     criterion = criterion.sharpened(X[None], keep=8)
     nodes = criterion.stencil(X)
     noise = criterion.noise(nodes.points)

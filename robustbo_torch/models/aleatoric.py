@@ -10,7 +10,9 @@ import torch
 from torch import Tensor
 
 Numbers = float | Sequence[float] | np.ndarray | Tensor
-AleatoricVariance = Numbers | Callable[[Tensor], Tensor]
+# From settings, `... x d`, to the variance of each output, `... x m`.
+VarianceFunction = Callable[[Tensor], Tensor]
+AleatoricVariance = Numbers | VarianceFunction
 
 
 def finite_numbers(name: str, values: Numbers) -> Tensor:
@@ -41,7 +43,7 @@ class TotalVariance(Variance):
     """The sum of `parts`, each a number, one for each output, or a callable that gives `...` or `... x m`."""
 
     def __init__(self, *parts: AleatoricVariance) -> None:
-        self.parts: list[Tensor | Callable[[Tensor], Tensor]] = []
+        self.parts: list[Tensor | VarianceFunction] = []
         for part in parts:
             if isinstance(part, TotalVariance):
                 self.parts += part.parts

@@ -1,7 +1,6 @@
 """The default surrogate."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -13,6 +12,7 @@ from gpytorch.kernels import Kernel, MaternKernel, RBFKernel, ScaleKernel
 from gpytorch.likelihoods import GaussianLikelihood
 from torch import Tensor
 
+from robustbo_torch.models.aleatoric import VarianceFunction
 from robustbo_torch.models.doubt import Fit
 from robustbo_torch.models.evidence import Hyperparameters, Observations, fit_hyperparameters
 from robustbo_torch.models.kernels import RBFOrMaternKernel
@@ -23,15 +23,13 @@ _KERNELS = {"auto": (False, True), "rbf": (False,), "matern": (True,)}
 # More settings than this leave little doubt about the hyperparameters, and would make it dear to weigh.
 _MOST_SETTINGS_IN_DOUBT = 500
 
-Variance = Callable[[Tensor], Tensor]
-
 
 @dataclass(frozen=True)
 class _RunVariance:
     """The variance of one run: `constant` (`batch x 1 x m`), plus `varying` where there is one."""
 
     constant: Tensor
-    varying: Variance | None
+    varying: VarianceFunction | None
 
     def __call__(self, X: Tensor) -> Tensor:
         return self.constant.to(X) + (
@@ -43,7 +41,7 @@ def fit_gp(
     X: Tensor,
     Y: Tensor,
     bounds: Tensor,
-    Yvar: Tensor | Variance | None = None,
+    Yvar: Tensor | VarianceFunction | None = None,
     *,
     kernel: str = "auto",
     extra_noise: bool = False,
@@ -106,7 +104,7 @@ def fit_gp(
 
 
 def _checked(
-    X: Tensor, Y: Tensor, Yvar: Tensor | Variance | None, kernel: str
+    X: Tensor, Y: Tensor, Yvar: Tensor | VarianceFunction | None, kernel: str
 ) -> tuple[Tensor, Tensor, Tensor | None]:
     if kernel not in _KERNELS:
         raise ValueError(f"kernel must be one of {tuple(_KERNELS)}, but is {kernel!r}.")

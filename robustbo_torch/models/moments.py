@@ -1,7 +1,7 @@
 """The mean and covariance of any BoTorch posterior."""
 
 import math
-from typing import Any, cast
+from typing import Any, TypeGuard, cast
 
 import torch
 from botorch.models.model import Model
@@ -30,9 +30,13 @@ def observation_variance(model: Model, X: Tensor, observation_noise: bool | Tens
     return difference.mean(-3) if isinstance(latent, GaussianMixturePosterior) else difference
 
 
+def is_gaussian(posterior: Posterior) -> TypeGuard[GPyTorchPosterior]:
+    """With a covariance to read. That of a Kronecker model is only in its draws."""
+    return isinstance(posterior, GPyTorchPosterior) and not isinstance(posterior, MultitaskGPPosterior)
+
+
 def _moments(posterior: Posterior) -> tuple[Tensor, Tensor]:
-    # The distribution of a Kronecker model holds only variances: its correlations are in its draws.
-    if isinstance(posterior, GPyTorchPosterior) and not isinstance(posterior, MultitaskGPPosterior):
+    if is_gaussian(posterior):
         mean, covariance = gaussian_moments(posterior)
         if isinstance(posterior, GaussianMixturePosterior):
             spread = mean - mean.mean(-3, keepdim=True)

@@ -7,10 +7,10 @@ from torch import Tensor
 
 from robustbo_torch.models.belief import Belief, is_readable, read_beliefs
 from robustbo_torch.models.integrated import IntegratedGP
-from robustbo_torch.models.moments import joint_moments
+from robustbo_torch.models.moments import is_gaussian, joint_moments
 from robustbo_torch.models.reading import baseline_inputs
 from robustbo_torch.models.target import TargetModel
-from robustbo_torch.models.target_posterior import draw, is_gaussian, principal_axes
+from robustbo_torch.models.target_posterior import draw, principal_axes
 from robustbo_torch.numerics import cholesky, normal_draws
 
 

@@ -7,22 +7,16 @@ from typing import Any
 
 import numpy as np
 import torch
-from botorch.posteriors import GPyTorchPosterior, Posterior, PosteriorList
-from botorch.posteriors.multitask import MultitaskGPPosterior
+from botorch.posteriors import Posterior, PosteriorList
 from botorch.sampling import MCSampler
 from botorch.sampling.get_sampler import GetSampler, get_sampler
 from torch import Tensor
 
 from robustbo_torch.models import chi_squared
-from robustbo_torch.models.moments import gaussian_moments
+from robustbo_torch.models.moments import gaussian_moments, is_gaussian
 
 # The draws that stand in for a closed form when the mean's posterior is not Gaussian.
 _DRAWS = 4096
-
-
-def is_gaussian(posterior: Posterior) -> bool:
-    """With a covariance to read. That of a Kronecker model is only in its draws."""
-    return isinstance(posterior, GPyTorchPosterior) and not isinstance(posterior, MultitaskGPPosterior)
 
 
 def principal_axes(offset: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:

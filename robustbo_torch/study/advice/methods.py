@@ -21,7 +21,7 @@ from robustbo_torch.acquisition.sweet_spot import RiskImprovement
 from robustbo_torch.acquisition.target import LogTargetExpectedImprovement, TargetLowerConfidenceBound
 from robustbo_torch.decisions.criterion import Criterion
 from robustbo_torch.decisions.goals import Extremum, Target
-from robustbo_torch.models.aleatoric import Variance
+from robustbo_torch.models.aleatoric import AleatoricVariance
 from robustbo_torch.models.propagated_variance import PropagatedVariance
 from robustbo_torch.optim.domain import Domain, NoFeasibleSetting
 from robustbo_torch.optim.search import maximize
@@ -114,7 +114,7 @@ def _for_target(
     def build(now: Situation) -> AcquisitionFunction:
         criterion, model = now.criterion, now.model
         assert isinstance(criterion.goal, Target)
-        variance: Variance | Callable[[Tensor], Tensor] | float = criterion.process_variance or 0.0
+        variance: AleatoricVariance = criterion.process_variance or 0.0
         if not criterion.scatter.is_zero:
             variance = PropagatedVariance(model, criterion.perturbation) + variance
         # The error to beat is the least that is expected anywhere in the present environment.

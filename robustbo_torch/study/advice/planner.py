@@ -148,12 +148,8 @@ class Planner:
             if is_new(x[None]):
                 return x
         # All that the method wants to know is known or on its way, so look where the model knows least.
-        beliefs = now.informed.beliefs
-
-        def doubt(X: Tensor) -> Tensor:
-            return torch.stack([b.variance(b.at(X)).log() for b in beliefs]).sum(0).squeeze(-1)
-
-        return maximize_acquisition(_OnlyNew(doubt, is_new), domain, 4, iterations=10, seed=seed)[0][0]
+        doubt = _OnlyNew(lambda X: now.informed.log_variance(X).squeeze(-1), is_new)
+        return maximize_acquisition(doubt, domain, 4, iterations=10, seed=seed)[0][0]
 
     def _novelty(self, pending: Tensor) -> Callable[[Tensor], Tensor]:
         """Whether settings `k x d` are clear of the pending runs, and unless runs are noisy, of all."""

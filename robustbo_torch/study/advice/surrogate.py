@@ -7,7 +7,7 @@ import torch
 from botorch.models import ModelListGP, SingleTaskGP
 from torch import Tensor
 
-from robustbo_torch.decisions.criterion import Variance
+from robustbo_torch.models.aleatoric import VarianceFunction
 from robustbo_torch.models.belief import Belief, read_beliefs
 from robustbo_torch.models.fitting import fit_gp
 from robustbo_torch.models.pooling import pool_repeats
@@ -40,7 +40,7 @@ class OutcomeModel:
         known = self._known_noise(encoding)
         self.gp: SingleTaskGP = fit_gp(X, Y, encoding.bounds, known, extra_noise=known is not None)
 
-    def _known_noise(self, encoding: Encoding) -> Variance | None:
+    def _known_noise(self, encoding: Encoding) -> VarianceFunction | None:
         """The part of a run's variance that the GP need not learn from its residuals."""
         has_trend = self.repeats_differ and self.degrees >= _DEGREES_FOR_A_TREND
         suffers_scatter = encoding.spec.varies == "always" and encoding.spec.scattering
