@@ -9,6 +9,7 @@ from benchmarks.suites import (
     surrogate,
     sweet_spots,
     target,
+    trade_offs,
     wind_farm,
     worst_case,
 )
@@ -26,5 +27,6 @@ EXPERIMENTS = {
     "strays": strays.EXPERIMENT,
     "study": study.EXPERIMENT,
     "noise_factors": noise_factors.EXPERIMENT,
+    "trade_offs": trade_offs.EXPERIMENT,
 }
 ALL_SUITES = SUITES | EXPERIMENTS
