@@ -19,7 +19,7 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
-from benchmarks.harness.method import Choice, Method, Runs
+from benchmarks.harness.method import Answer, Method, Runs
 from benchmarks.harness.trial import Trial
 from robustbo_torch.numerics import normal_draws
 from robustbo_torch.variation.region import Region
@@ -95,7 +95,7 @@ def _propose(runs: Runs) -> Tensor:
     return runs.trial.from_unit(torch.stack(candidates))
 
 
-def _choose(runs: Runs) -> Choice:
+def _choose(runs: Runs) -> Answer:
     """The best posterior mean of the risk, with the interval of its draws."""
     settings, draws = [], []
     for model, risk, _ in _fitted(runs):
@@ -104,7 +104,7 @@ def _choose(runs: Runs) -> Choice:
             draws.append(risk(_sampler(1024)(model.posterior(settings[-1]))))
     values = torch.cat(draws, dim=-1) * (1 if runs.trial.problem.maximize else -1)
     interval = values.quantile(0.05, dim=0), values.quantile(0.95, dim=0)
-    return Choice(runs.trial.from_unit(torch.cat(settings)), values.mean(0), interval)
+    return Answer(runs.trial.from_unit(torch.cat(settings)), values.mean(0), interval)
 
 
 BOTORCH = Method(_propose, _choose)

@@ -7,7 +7,7 @@ the ordinary knowledge gradient picks the next setting.
 import torch
 from torch import Tensor
 
-from benchmarks.harness.method import Choice, Method, Runs
+from benchmarks.harness.method import Answer, Method, Runs
 from benchmarks.harness.trial import Trial
 from robustbo_torch import LogRobustKnowledgeGradient, Perturbation, recommend
 from robustbo_torch.variation.scatter import Scatter
@@ -24,9 +24,9 @@ def direct_approximation(k: int) -> Method:
         means = averaged(runs)
         return means.search(LogRobustKnowledgeGradient(**undisturbed(means))).repeat_interleave(k, dim=1)
 
-    def choose(runs: Runs) -> Choice:
+    def choose(runs: Runs) -> Answer:
         best = recommend(**undisturbed(averaged(runs)))
-        return Choice(best.x, best.value, best.interval)
+        return Answer(best.x, best.value, best.interval)
 
     def observe(trial: Trial, X: Tensor, first: int) -> Tensor:
         groups = range(first, first + X.shape[-2], k)

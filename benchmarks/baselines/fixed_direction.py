@@ -6,7 +6,7 @@ from scipy.optimize import minimize
 from torch import Tensor
 
 from benchmarks.baselines import plain
-from benchmarks.harness.method import Choice, Method, Runs
+from benchmarks.harness.method import Answer, Method, Runs
 from benchmarks.harness.policies import DIRECTIONS, judged_environments
 from benchmarks.harness.trial import Trial
 
@@ -32,9 +32,9 @@ def _propose(runs: Runs) -> Tensor:
     return layouts.squeeze(-2).unflatten(0, (-1, len(DIRECTIONS)))
 
 
-def _best_runs(runs: Runs) -> Choice:
+def _best_runs(runs: Runs) -> Answer:
     studies = _by_direction(runs)
-    return Choice(studies.best(studies.Y)[0].unflatten(0, (-1, len(DIRECTIONS))))
+    return Answer(studies.best(studies.Y)[0].unflatten(0, (-1, len(DIRECTIONS))))
 
 
 def _climb(trial: Trial, start: Tensor) -> tuple[Tensor, int]:
@@ -66,10 +66,10 @@ def _climb(trial: Trial, start: Tensor) -> tuple[Tensor, int]:
     return max(met, key=lambda run: run[0])[1], len(met)
 
 
-def _local_optima(runs: Runs) -> Choice:
+def _local_optima(runs: Runs) -> Answer:
     layouts, counts = zip(*(_climb(runs.trial, start) for start in runs.X.flatten(0, 1)), strict=True)
     used = runs.X.new_tensor(counts).view(runs.X.shape[:2]).sum(-1)
-    return Choice(torch.stack(layouts).view_as(runs.X), notes={"runs_used": used})
+    return Answer(torch.stack(layouts).view_as(runs.X), notes={"runs_used": used})
 
 
 PER_DIRECTION = Method(_propose, _best_runs, _first_layouts, runs_per_step=len(DIRECTIONS))

@@ -8,7 +8,7 @@ from botorch.utils.sampling import manual_seed
 from gpytorch.settings import debug, lazily_evaluate_kernels, skip_posterior_variances
 from torch import Tensor
 
-from benchmarks.harness.method import Choice, Method, Runs
+from benchmarks.harness.method import Answer, Method, Runs
 from benchmarks.harness.policies import judged_environments, normal_choice
 from robustbo_torch.optim.domain import Domain
 from robustbo_torch.optim.search import maximize
@@ -52,7 +52,7 @@ def _propose(runs: Runs) -> Tensor:
     return chosen
 
 
-def _choose(runs: Runs) -> Choice:
+def _choose(runs: Runs) -> Answer:
     """NUBO searches one environment at a time, which takes minutes, so the library's search is used."""
     from nubo.algorithms import ENVBOPredictionModel
 

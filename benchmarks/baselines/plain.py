@@ -15,7 +15,7 @@ from botorch.exceptions.warnings import NumericsWarning
 from botorch.models.model import Model
 from torch import Tensor
 
-from benchmarks.harness.method import Choice, Runs
+from benchmarks.harness.method import Answer, Runs
 from robustbo_torch import IntegratedGP
 
 
@@ -52,5 +52,5 @@ def best_mean(runs: Runs) -> Tensor:
     return runs.search(PosteriorMean(runs.quick_model, maximize=runs.trial.problem.maximize))
 
 
-def best_observed(runs: Runs) -> Choice:
-    return Choice(runs.best(runs.Y)[0])
+def best_observed(runs: Runs) -> Answer:
+    return Answer(runs.best(runs.Y)[0])

@@ -72,7 +72,7 @@ class Runs:
 
 
 @dataclass(frozen=True)
-class Choice:
+class Answer:
     """The recommended settings: `R x d`, or `R x k x d` for k environments.
 
     `value` and the 90% `interval` are what the method believes of them. `notes` (each `R`) join the scores.
@@ -84,10 +84,10 @@ class Choice:
     notes: Mapping[str, Tensor] = field(default_factory=dict)
 
 
-def robust_choice(runs: Runs) -> Choice:
+def robust_choice(runs: Runs) -> Answer:
     """The library's recommendation."""
     best = recommend(**runs.statement, risk=runs.trial.problem.risk)
-    return Choice(best.x, best.value, best.interval)
+    return Answer(best.x, best.value, best.interval)
 
 
 @dataclass(frozen=True)
@@ -100,11 +100,11 @@ class Method:
     """
 
     propose: Callable[[Runs], Tensor] | None
-    choose: Callable[[Runs], Choice] = robust_choice
+    choose: Callable[[Runs], Answer] = robust_choice
     design: Callable[[Trial, int], Tensor] = lambda trial, count: trial.starts()
     observe: Callable[[Trial, Tensor, int], Tensor] = Trial.observe
     runs_per_step: int = 1
-    paper_choice: Callable[[Runs], Choice] | None = None
+    paper_choice: Callable[[Runs], Answer] | None = None
     ignores_budget: bool = False
 
 
@@ -114,4 +114,4 @@ class Suite:
 
     cases: Mapping[str, Case]
     methods: Mapping[str, Method]
-    score: Callable[[Runs, Choice, bool], dict[str, Tensor]]
+    score: Callable[[Runs, Answer, bool], dict[str, Tensor]]

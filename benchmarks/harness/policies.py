@@ -6,7 +6,7 @@ import torch
 from scipy.special import ndtri
 from torch import Tensor
 
-from benchmarks.harness.method import Choice, Runs
+from benchmarks.harness.method import Answer, Runs
 from benchmarks.harness.trial import Trial
 from robustbo_torch import ContextualPolicy
 from robustbo_torch.test_functions import WindFarm
@@ -26,12 +26,12 @@ def judged_environments(trial: Trial) -> Tensor:
     return trial.walk.amin(1, keepdim=True).lerp(trial.walk.amax(1, keepdim=True), shares)
 
 
-def normal_choice(x: Tensor, mean: Tensor, variance: Tensor) -> Choice:
+def normal_choice(x: Tensor, mean: Tensor, variance: Tensor) -> Answer:
     reach = ndtri(0.95) * variance.clamp_min(0).sqrt()
-    return Choice(x, mean, (mean - reach, mean + reach))
+    return Answer(x, mean, (mean - reach, mean + reach))
 
 
-def policy_choice(runs: Runs) -> Choice:
+def policy_choice(runs: Runs) -> Answer:
     """The library's policy in the test environments."""
     trial = runs.trial
     policy = ContextualPolicy(runs.model, trial.bounds, trial.measured, inequalities=trial.inequalities)

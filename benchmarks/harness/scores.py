@@ -3,20 +3,20 @@
 import torch
 from torch import Tensor
 
-from benchmarks.harness.method import Choice, Runs
+from benchmarks.harness.method import Answer, Runs
 from benchmarks.harness.trial import Trial
 
 _NEAR = 0.05
 _PATH_POINTS = 12
 
 
-def score_setting(runs: Runs, choice: Choice, is_last: bool) -> dict[str, Tensor]:
+def score_setting(runs: Runs, choice: Answer, is_last: bool) -> dict[str, Tensor]:
     """The regret, the distance from the optimum in the unit cube, and whether the interval was right."""
     scores = _compare(runs.trial, choice, runs.trial.problem.robust_optimizer.expand_as(choice.x), is_last)
     return scores | ({"setting": choice.x} if is_last else {})
 
 
-def score_policy(runs: Runs, choice: Choice, is_last: bool) -> dict[str, Tensor]:
+def score_policy(runs: Runs, choice: Answer, is_last: bool) -> dict[str, Tensor]:
     """The same, averaged over the test environments, and Diessner et al.'s error of the predicted maximum.
 
     A repeat is in a wrong basin when it is so in most environments.
@@ -29,7 +29,7 @@ def score_policy(runs: Runs, choice: Choice, is_last: bool) -> dict[str, Tensor]
     return means | ({"wrong_basin": means["wrong_basin"] > 0.5} if is_last else {})
 
 
-def _compare(trial: Trial, choice: Choice, best: Tensor, is_last: bool) -> dict[str, Tensor]:
+def _compare(trial: Trial, choice: Answer, best: Tensor, is_last: bool) -> dict[str, Tensor]:
     scores = {
         "regret": trial.problem.regret(choice.x),
         "distance": (trial.to_unit(choice.x) - trial.to_unit(best)).norm(dim=-1),

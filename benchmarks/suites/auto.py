@@ -5,7 +5,7 @@ from torch import Tensor
 from benchmarks.harness.method import Runs
 from robustbo_torch.decisions.recommendation import domain_of, extremum_criterion
 from robustbo_torch.risk import Risk
-from robustbo_torch.study.advice.methods import METHODS, Situation, automatic_method
+from robustbo_torch.study.advice.methods import Situation, automatic
 
 
 def propose(runs: Runs) -> Tensor:
@@ -16,7 +16,7 @@ def propose(runs: Runs) -> Tensor:
     )
     nothing = runs.X[..., :0, :]
     now = Situation(model, criterion, domain, trial.bounds, trial.measured, runs.X, nothing, runs.count)
-    acquisition = METHODS[automatic_method(criterion, bool(trial.measured))](now)
+    acquisition = automatic(now)
     center = runs.search(acquisition)
     probe = None if criterion.scatter.is_zero else getattr(acquisition, "probe", None)
     return center if probe is None else probe(center)

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from benchmarks.baselines.fixed_direction import PER_DIRECTION, SLSQP
-from benchmarks.harness.method import Choice, Runs, Suite
+from benchmarks.harness.method import Answer, Runs, Suite
 from benchmarks.harness.policies import DIRECTIONS
 from benchmarks.harness.trial import Case
 from benchmarks.suites.environment import METHODS
@@ -12,7 +12,7 @@ from robustbo_torch.test_functions import WindFarm
 _WALKING = ("contextual_improvement", "contextual_knowledge_gradient", "ei", "random", "envbo")
 
 
-def _score(runs: Runs, choice: Choice, is_last: bool) -> dict[str, Tensor]:
+def _score(runs: Runs, choice: Answer, is_last: bool) -> dict[str, Tensor]:
     """The true AEP at each direction, and the least distance between turbines in the policy and the runs."""
     problem = runs.trial.problem
     energies = problem.robust_value(choice.x).unbind(-1)

@@ -11,7 +11,7 @@ from torch import Tensor
 from benchmarks.baselines import plain
 from benchmarks.baselines.botorch_peer import BOTORCH
 from benchmarks.baselines.designs import random_allocation
-from benchmarks.harness.method import Choice, Method, Runs, Suite
+from benchmarks.harness.method import Answer, Method, Runs, Suite
 from benchmarks.harness.scores import score_setting
 from benchmarks.harness.trial import Case
 from benchmarks.suites.sweet_spots import AUTO, sweet_spot
@@ -34,9 +34,9 @@ def _stable_opt(runs: Runs) -> Tensor:
     return acquisition.probe(runs.search(acquisition))
 
 
-def _best_response(runs: Runs) -> Choice:
+def _best_response(runs: Runs) -> Answer:
     """The run whose worst posterior mean is best."""
-    return Choice(AdversarialSurrogate(**runs.statement).best_point)
+    return Answer(AdversarialSurrogate(**runs.statement).best_point)
 
 
 def _judged_both_ways(propose: Callable[[Runs], Tensor]) -> Method:

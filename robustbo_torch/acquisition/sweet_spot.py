@@ -15,7 +15,7 @@ from robustbo_torch.acquisition.paired_draws import PairedDraws, joined
 from robustbo_torch.acquisition.probes import PROBES, Prober, Sensitivity
 from robustbo_torch.decisions.best import find_incumbent
 from robustbo_torch.decisions.criterion import Criterion
-from robustbo_torch.decisions.goals import Extremum, root
+from robustbo_torch.decisions.goals import root
 from robustbo_torch.decisions.recommendation import domain_of, extremum_criterion, runs_in
 from robustbo_torch.decisions.stencils import Nodes
 from robustbo_torch.models.following import follows_model, refresh
@@ -78,7 +78,7 @@ class RiskImprovement(ExpectedGain):
         doubt = root(risks.var(0) + (1e-6 * risks[0]).square())
         # Each draw's worst case has creases, which a search crawls along unless they are slightly rounded.
         self._criterion = replace(criterion, temperature=doubt.unsqueeze(-1) / self._num_samples**0.5)
-        is_gaussian = isinstance(criterion.goal, Extremum) and criterion.goal.warp.is_linear
+        is_gaussian = criterion.goal.is_outcome and criterion.beliefs[criterion.outputs[0]].warp.is_linear
         self._scale = None if is_gaussian else doubt
         self._held = self._risks(self._draws.held, held).movedim(1, 0)[:, :, None, None]
 

@@ -6,13 +6,14 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Self
 
 import numpy as np
 import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from robustbo_torch.decisions.goals import Extremum, Goal, Limit, Outputs, Yield, root
+from robustbo_torch.decisions.goals import Goal, Limit, Outputs, root
 from robustbo_torch.decisions.stencils import Cover, Nodes, Pointwise, Spread
 from robustbo_torch.models.noise.aleatoric import VarianceFunction
 from robustbo_torch.models.posterior.belief import Belief, Values
@@ -45,6 +46,7 @@ class Criterion:
         temperature: The same for the goal alone, in its own units: `batch x 1`.
         found: The coordinates of worst points, which join the nodes.
         visible: Bounds beyond which the model is taken to be as wrong as at the nearest point inside.
+        counts_doubt: Whether an estimate counts what the model does not know.
     """
 
     beliefs: Sequence[Belief]
@@ -55,12 +57,13 @@ class Criterion:
     risk: Risk
     limits: Sequence[Limit] = ()
     process_variance: VarianceFunction | None = None
-    fineness: int = 1
+    fineness: float = 1
     for_search: bool = True
     rounding: float = 0.02
     temperature: Tensor | None = None
     found: Tensor | None = None
     visible: Tensor | None = None
+    counts_doubt: bool = True
 
     @classmethod
     def of(
@@ -73,35 +76,50 @@ class Criterion:
         limits: Sequence[Limit] = (),
         process_variance: VarianceFunction | None = None,
         beliefs: Sequence[Belief] | None = None,
-    ) -> Criterion:
+    ) -> Self:
         """For a model whose inputs are like `like` (`... x d`). Pass its `beliefs` if they are at hand."""
         scatter = Scatter(perturbation, like)
         if risk.is_worst_case:
             Region(scatter)
         refuse_scattered_categories(model, scatter)
-        is_single = len(goal.outputs) + len(limits) == 1
-        if is_single:
+        if len(goal.outputs) + len(limits) == 1:
             require_one_output(model)
-        beliefs, averaged = beliefs or read_beliefs(model, like), None
+        beliefs = beliefs or read_beliefs(model, like)
         warps = [belief.warp for belief in beliefs]
         goal, limits = goal.on(warps), [limit.on(warps) for limit in limits]
-        if isinstance(goal, Extremum):
-            own = beliefs[goal.output]
-            if isinstance(own, WarpedBelief) and process_variance is None and own.output.is_noisy:
-                goal = replace(goal, noise=own.noise(own.output.X).mean(-1, keepdim=True))
-            if scatter.is_zero and risk.measure is None and not (risk.is_tail and process_variance):
-                averaged = beliefs[goal.output]
-            elif risk.name == "expectation" and isinstance(own, WarpedBelief):
-                count = max(16, 2 * int(scatter.parts_per_input.sum()))
-                averaged = own.over(Cubature(scatter, count, most=2 * count))
-            elif risk.name == "expectation":
-                averaged = read_beliefs(model, like, perturbation, verified=own.is_exact)[goal.output]
-        return cls(beliefs, averaged, perturbation, scatter, goal, risk, limits, process_variance)
+        return cls(beliefs, None, perturbation, scatter, goal, risk, limits, process_variance).prepared()
 
-    def given(self, X_pending: Tensor | None, exact: bool = False) -> Criterion:
+    def prepared(self) -> Self:
+        """With the belief about the goal's average, if the criterion is that average."""
+        goal, scatter, risk = self._over_noise(self.goal), self.scatter, self.risk
+        own, averaged = self.beliefs[goal.outputs[0]], None
+        if not goal.is_outcome:
+            return self
+        if scatter.is_zero and risk.measure is None and not (risk.is_tail and self.process_variance):
+            averaged = own
+        elif risk.name == "expectation" and isinstance(own, WarpedBelief):
+            count = max(16, 2 * int(scatter.parts_per_input.sum()))
+            averaged = own.over(Cubature(scatter, count, most=2 * count))
+        elif risk.name == "expectation":
+            averaged = own.over(Cubature(scatter, 128))
+        return replace(self, goal=goal, averaged=averaged)
+
+    def _over_noise(self, goal: Goal) -> Goal:
+        """Under a warp, even noise that no risk counts moves the mean outcome."""
+        own = self.beliefs[goal.outputs[0]]
+        if isinstance(own, WarpedBelief) and self.process_variance is None and own.output.is_noisy:
+            return goal.over_noise(own.noise(own.output.X).mean(-1, keepdim=True))
+        return goal
+
+    def given(self, X_pending: Tensor | None, exact: bool = False) -> Self:
         """After runs at `X_pending` that turn out as expected."""
         averaged = None if self.averaged is None else self.averaged.given(X_pending, exact)
         return replace(self, beliefs=[b.given(X_pending, exact) for b in self.beliefs], averaged=averaged)
+
+    @property
+    def outputs(self) -> Sequence[int]:
+        """Those that the score depends on."""
+        return self.goal.outputs
 
     @property
     def is_gaussian(self) -> bool:
@@ -111,7 +129,7 @@ class Criterion:
     @property
     def is_smooth(self) -> bool:
         """Whether the criterion is an average of something smooth, which a few nodes integrate well."""
-        return self.risk.name == "expectation" and not self.limits and not isinstance(self.goal, Yield)
+        return self.risk.name == "expectation" and not self.limits and self.goal.is_smooth
 
     @property
     def is_discrete(self) -> bool:
@@ -134,17 +152,17 @@ class Criterion:
         """The number of nodes to ask for. A far tail needs more of them."""
         varying = int(self.scatter.varies.sum())
         if self.risk.is_worst_case:
-            return self.fineness * (26 if varying <= 2 else 32)
+            return math.ceil(self.fineness) * (26 if varying <= 2 else 32)
         if self.is_smooth:
-            return self.fineness * max(16 if varying == 1 else 32, 4 * varying)
+            return math.ceil(self.fineness) * max(16 if varying == 1 else 32, 4 * varying)
         levels = [limit.probability for limit in self.limits] + [self.risk.level] * self.risk.is_tail
         needed = 2 ** math.ceil(math.log2(3 / (1 - max([0.9, *levels]))))
-        return min(max(64, needed) * self.fineness, 2**16 if self.fineness > 4 else 256)
+        return min(int(max(64, needed) * self.fineness), 2**16 if self.fineness > 4 else 256)
 
     @cached_property
     def stencil(self) -> Spread | Cover:
         if self.risk.is_worst_case:
-            return Cover(Region(self.scatter), self.count, self.pointwise_utility, self.found)
+            return Cover(Region(self.scatter), self.count, self._pointwise_utilities, self.found)
         return Spread(self.scatter, self.count, self.is_smooth)
 
     @property
@@ -152,27 +170,22 @@ class Criterion:
         """About how many numbers the score of one setting takes."""
         return self.stencil.size * self.beliefs[0].cost
 
-    def sharpened(self, X: Tensor, keep: int) -> Criterion:
+    def sharpened(self, X: Tensor, keep: int) -> Self:
         """For a worst case: with the worst points around `X` (`c x batch x d`) as further nodes."""
         if not isinstance(self.stencil, Cover):
             return self
-        functions: list[Pointwise] = [
-            self.pointwise_utility,
-            *(partial(self._pointwise_slack, limit) for limit in self.limits),
-        ]
+        functions = self._pointwise_utilities + [partial(self._pointwise_slack, c) for c in self.limits]
         return replace(self, found=self.stencil.sharpened(functions, X, keep).found)
 
     @torch.no_grad()
-    def without_faint_noise(self, X: Tensor) -> Criterion:
+    def without_faint_noise(self, X: Tensor) -> Self:
         """For a search near `X` (`batch x d`). Noise multiplies the nodes, even where scatter dwarfs it."""
-        if self.process_variance is None or self.scatter.is_zero or not isinstance(self.goal, Extremum):
+        if self.process_variance is None or self.scatter.is_zero or self.goal.counts_noise:
             return self
         points, weights, _ = self.stencil(X)
         for belief, noise in zip(self.beliefs, self.noise(points), strict=True):
             f = belief.mean(points)
-            if (
-                _average(noise, weights) > _FAINT * _average((f - _average(f, weights)).square(), weights)
-            ).any():
+            if (_average(noise, weights) > _FAINT * variance_over(f, weights)).any():
                 return self
         return replace(self, process_variance=None)
 
@@ -195,10 +208,10 @@ class Criterion:
     def estimate(self, X: Tensor) -> Tensor:
         """The score without sampling: what the model does not know counts as more process noise."""
         if self.is_gaussian:
-            assert isinstance(self.goal, Extremum) and self.averaged is not None
+            assert self.averaged is not None
             return self.goal.sign * self.averaged.mean(X.unsqueeze(-2), not self.scatter.is_zero).squeeze(-1)
         nodes = self.stencil(X)
-        return self.score(*self.predict(X, nodes.points, self.goal.outputs), nodes)
+        return self.score(*self.predict(X, nodes.points, self.outputs), nodes)
 
     def level(self, score: Tensor) -> Tensor:
         """A score on the scale that a search should climb."""
@@ -215,12 +228,10 @@ class Criterion:
         for index in outputs:
             belief = self.beliefs[index]
             f[index] = belief.mean(points)
-            if self.risk.is_worst_case and isinstance(self.goal, Extremum) and index == self.goal.output:
-                continue
-            counted: Tensor | float = 1.0
-            if index in self.goal.outputs and not self.risk.is_tail:
-                counted = self.goal.counted_share(f[index])
-            if isinstance(counted, Tensor) and not counted.any():
+            counted: Tensor | float = float(self.counts_doubt)
+            if counted and index in self.goal.outputs:
+                counted = self.goal.about(index).counted_share(f[index], self.risk)
+            if not (counted.any() if isinstance(counted, Tensor) else counted):
                 continue
             # A variance costs n times as much as a mean, so a distribution makes do with its average.
             seen, weights = (points, None) if self.risk.is_worst_case else self._few_nodes(X)[:2]
@@ -233,12 +244,14 @@ class Criterion:
     def _few_nodes(self) -> Spread:
         return Spread(self.scatter, 16, smooth=False)
 
-    def pointwise_utility(self, points: Tensor) -> Tensor:
-        """The estimated utility of each point, for a worst case: `... x k x d` to `... x k`."""
-        f, variance = self.predict(points, points, self.goal.outputs)
-        if isinstance(self.goal, Yield):
-            return self.goal.guided(f, variance, [points.new_zeros(())] * len(f))
-        return self.goal.utility(f, variance)
+    @property
+    def _pointwise_utilities(self) -> list[Pointwise]:
+        """For a worst case: the estimated utility of each point, under each part of the goal."""
+        return [partial(self._pointwise_utility, part) for part in self.goal.parts]
+
+    def _pointwise_utility(self, goal: Goal, points: Tensor) -> Tensor:
+        f, variance = self.predict(points, points, goal.outputs)
+        return goal.guided(f, variance, lambda: [points.new_zeros(())] * len(f))
 
     def _pointwise_slack(self, limit: Limit, points: Tensor) -> Tensor:
         f, variance = self.predict(points, points, [limit.output])
@@ -246,18 +259,23 @@ class Criterion:
 
     def score(self, f: Outputs, variance: Outputs, nodes: Nodes) -> Tensor:
         """The risk (`...`), were `f` and `variance` (each `... x k`) the truth at the nodes."""
+        return self._risk_of(self.goal, f, variance, nodes, self.temperature)
+
+    def _risk_of(
+        self, goal: Goal, f: Outputs, variance: Outputs, nodes: Nodes, temperature: Tensor | None = None
+    ) -> Tensor:
         weights = nodes.weights
         if self.risk.is_tail:
-            f, weights = self._with_noise(f, variance, weights, self.goal.outputs)
+            f, weights = self._with_noise(f, variance, weights, goal.outputs)
             variance = [weights.new_zeros(())] * len(f)
-        if isinstance(self.goal, Yield) and self.for_search:
-            spread = [_average((y - _average(y, weights)).square(), weights) for y in f]
-            utility = self.goal.guided(f, variance, [s * (not self.risk.is_worst_case) for s in spread])
-        else:
-            utility = self.goal.utility(f, variance)
-        if self.risk.is_worst_case and self.temperature is not None:
-            utility = soft_minimum(utility, self.temperature)
-        failed = self.goal.failed(self.scatter.fail_value or 0.0)
+
+        def spread() -> Outputs:
+            return [variance_over(y, weights) * (not self.risk.is_worst_case) for y in f]
+
+        utility = goal.guided(f, variance, spread) if self.for_search else goal.utility(f, variance)
+        if self.risk.is_worst_case and temperature is not None:
+            utility = soft_minimum(utility, temperature)
+        failed = goal.failed(self.scatter.fail_value or 0.0)
         return self._reduce(self.risk, utility, weights, nodes.outside, failed)
 
     def slacks(self, f: Outputs, variance: Outputs, nodes: Nodes) -> Tensor:
@@ -304,12 +322,19 @@ class Criterion:
         size = self.stencil.size
         each = max(4, 4 * self.count // size)
         normals = normal_draws(size * each, len(self.beliefs), 1, self.scatter.zero).view(size, each, -1)
-        sign = self.goal.sign if isinstance(self.goal, Extremum) else 1
-        return sign * normals[np.random.default_rng(0).permutation(size)]
+        # Minimising an outcome has to meet the very noise that maximising its negative does.
+        parts = (self.goal.about(index) for index in range(len(self.beliefs)))
+        signs = normals.new_tensor([part.sign if part.is_outcome else 1 for part in parts])
+        return signs * normals[np.random.default_rng(0).permutation(size)]
 
 
 def _average(values: Tensor, weights: Tensor) -> Tensor:
     return (values * weights).sum(-1, keepdim=True) / weights.sum(-1, keepdim=True).clamp_min(1e-30)
+
+
+def variance_over(values: Tensor, weights: Tensor) -> Tensor:
+    """Of `values` at nodes with `weights` (both `... x k`): `... x 1`."""
+    return _average((values - _average(values, weights)).square(), weights)
 
 
 def _rounded_minimum(values: Tensor, softness: float) -> Tensor:

@@ -1,6 +1,7 @@
 """Posterior draws of a criterion: what a setting may really deliver."""
 
 from dataclasses import replace
+from functools import singledispatch
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -9,7 +10,6 @@ import torch
 from torch import Tensor
 
 from robustbo_torch.decisions.criterion import Criterion
-from robustbo_torch.decisions.goals import Extremum
 from robustbo_torch.decisions.stencils import Nodes
 from robustbo_torch.models.fit.warps import Mixed, Warp
 from robustbo_torch.models.noise.aleatoric import VarianceFunction
@@ -33,11 +33,11 @@ class Assessment(NamedTuple):
 
 
 def outcome_draws(criterion: Criterion, nodes: Nodes, count: int) -> list[Tensor]:
-    """Joint draws of each of the goal's outputs at the nodes, `count x ... x k`; zero for other outputs."""
+    """Joint draws of each of the score's outputs at the nodes, `count x ... x k`; zero for other outputs."""
     draws = [nodes.points.new_zeros(1)] * len(criterion.beliefs)
     size = nodes.points.shape[-2]
     normals = normal_draws(count, size * len(draws), 2, nodes.points).view(count, size, -1)
-    for index in criterion.goal.outputs:
+    for index in criterion.outputs:
         draws[index] = _joint_draws(criterion, criterion.beliefs[index], nodes.points, normals[..., index])
     return draws
 
@@ -57,6 +57,7 @@ def expected_score(criterion: Criterion, X: Tensor, count: int = 64) -> Tensor:
     return criterion.score(draws, criterion.noise(nodes.points), nodes).mean(0)
 
 
+@singledispatch
 @torch.no_grad()
 def assess(criterion: Criterion, X: Tensor, noise_doubt: VarianceFunction | None = None) -> Assessment:
     """For settings `k x batch x d`; the results are `k x batch`.
@@ -162,6 +163,5 @@ def _under_all_models(
         warps[index] = kinds[0] if all(kind.is_linear for kind in kinds) else Mixed(kinds, choice)
         if noise[index].dim():
             noise[index] = noise[index] * stretch
-        if isinstance(goal, Extremum) and goal.noise is not None:
-            goal = replace(goal, noise=goal.noise * stretch.mean(-1, keepdim=True))
+        goal = goal.noisier(stretch.mean(-1, keepdim=True))
     return replace(criterion, goal=goal.on(warps)).score(draws, noise, nodes)

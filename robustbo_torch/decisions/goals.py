@@ -7,7 +7,7 @@ has been put `on` the warps still means the user's units.
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import Self
@@ -17,6 +17,7 @@ from torch import Tensor
 from torch.special import ndtr, ndtri
 
 from robustbo_torch.models.fit.warps import FOR_NOISE, Linear, Warp
+from robustbo_torch.risk import Risk
 
 Outputs = Sequence[Tensor]
 
@@ -27,21 +28,71 @@ def root(variance: Tensor) -> Tensor:
 
 
 class Goal(ABC):
-    """`outputs` lists the model's outputs that the goal is about."""
+    """Scores outcomes, and says what it needs of whoever searches for it.
+
+    Attributes:
+        outputs: The model's outputs that it is about.
+        sign: 1 if a larger value is better, and -1 if a smaller one is.
+        targets: The values to hit, if the goal is a distance from them.
+        is_outcome: Whether its value is one outcome itself, so that a belief about that serves as it is.
+        is_smooth: Whether its utility has no steps, so that a few nodes integrate it well.
+    """
 
     outputs: tuple[int, ...]
+    sign: float = 1.0
+    targets: tuple[float, ...] = ()
+    is_outcome = False
+    is_smooth = True
 
     @abstractmethod
     def on(self, warps: Sequence[Warp]) -> Self:
         """For outputs with these warps."""
 
+    @property
+    def parts(self) -> "tuple[Goal, ...]":
+        """The goals that each have a value, and a risk, of their own."""
+        return (self,)
+
+    def about(self, output: int) -> "Goal":
+        """The part that an output belongs to, or else the whole."""
+        return next((part for part in self.parts if output in part.outputs), self)
+
+    @property
+    def counts_noise(self) -> bool:
+        """Whether process noise harms even its mean utility."""
+        return not all(part.is_outcome for part in self.parts)
+
+    def over_noise(self, variance: Tensor) -> Self:
+        """If it does not count noise: for the mean over a latent `variance` (`batch x 1`), under any risk."""
+        return self
+
+    def noisier(self, factor: Tensor) -> Self:
+        """With the variance that `over_noise` gave it multiplied by `factor`."""
+        return self
+
     def level(self, utility: Tensor) -> Tensor:
         """A rising function of a utility (`... x 1`), on which a search sees every decade of the outcome."""
         return utility
 
-    def counted_share(self, f: Tensor) -> Tensor | float:
+    def counted_share(self, f: Tensor, risk: Risk) -> Tensor | float:
         """The share of the model's doubt about `f` that a search counts as more noise."""
         return 1.0
+
+    def guided(self, f: Outputs, variance: Outputs, spread: Callable[[], Outputs]) -> Tensor:
+        """`utility` with a slope everywhere, for a search. `spread` gives the variance of f in use."""
+        return self.utility(f, variance)
+
+    def merit(self, utility: Tensor) -> Tensor:
+        """`sign` times `report`, with a slope everywhere."""
+        return utility
+
+    def without_ties(self, scales: Sequence[float]) -> tuple[Self, float]:
+        """For when nothing varies, and a whole surface of settings may be best.
+
+        It gives a goal with the same best settings, and a utility that is small enough to choose among them.
+        `scales` are the outputs' spreads.
+        """
+        return self, 0.0
 
     @abstractmethod
     def utility(self, f: Outputs, variance: Outputs) -> Tensor:
@@ -67,6 +118,7 @@ class Extremum(Goal):
     sign: float = 1.0
     warp: Warp = field(default_factory=Linear)
     noise: Tensor | None = None
+    is_outcome = True
 
     @property
     def outputs(self) -> tuple[int, ...]:  # type: ignore[override]
@@ -78,9 +130,17 @@ class Extremum(Goal):
     def level(self, utility: Tensor) -> Tensor:
         return utility if self.warp.is_linear else self.sign * self.warp.level(self.sign * utility)
 
-    def counted_share(self, f: Tensor) -> Tensor | float:
+    def over_noise(self, variance: Tensor) -> Self:
+        return replace(self, noise=variance)
+
+    def noisier(self, factor: Tensor) -> Self:
+        return self if self.noise is None else replace(self, noise=self.noise * factor)
+
+    def counted_share(self, f: Tensor, risk: Risk) -> Tensor | float:
+        if risk.is_worst_case:
+            return 0.0
         # Where the warp bends the hopeful way, the mean far from all runs is mostly doubt.
-        return 1.0 if self.warp.is_linear else self.sign * self.warp.bend(f) <= 0
+        return 1.0 if risk.is_tail or self.warp.is_linear else self.sign * self.warp.bend(f) <= 0
 
     def utility(self, f: Outputs, variance: Outputs) -> Tensor:
         noise = variance[self.output] if self.noise is None else variance[self.output] + self.noise
@@ -99,10 +159,11 @@ class Target(Goal):
     """Minus Σ w E(y - t)². Any risk but the expectation is of its root, which `rooted` takes first."""
 
     outputs: tuple[int, ...]
-    targets: tuple[float, ...]
-    weights: tuple[float, ...]
-    rooted: bool
+    targets: tuple[float, ...] = ()
+    weights: tuple[float, ...] = ()
+    rooted: bool = False
     warps: Sequence[Warp] = ()
+    sign = -1.0
 
     def on(self, warps: Sequence[Warp]) -> Self:
         return replace(self, warps=warps)
@@ -119,6 +180,13 @@ class Target(Goal):
     def failed(self, value: float) -> float:
         error = sum(w * (value - t) ** 2 for t, w in zip(self.targets, self.weights, strict=True))
         return -math.sqrt(error) if self.rooted else -error
+
+    def merit(self, utility: Tensor) -> Tensor:
+        return utility if self.rooted else -root(-utility)
+
+    def without_ties(self, scales: Sequence[float]) -> tuple[Self, float]:
+        least = min(w * scales[i] ** 2 for i, w in zip(self.outputs, self.weights, strict=True))
+        return replace(self, rooted=False), 0.03 * least
 
     def report(self, utility: Tensor) -> Tensor:
         return (-utility).clamp_min(0) if self.rooted else (-utility).clamp_min(0).sqrt()
@@ -184,6 +252,7 @@ class Yield(Goal):
     """The chance that every outcome is inside its window. Their process noises are independent."""
 
     windows: tuple[Window, ...]
+    is_smooth = False
 
     @property
     def outputs(self) -> tuple[int, ...]:  # type: ignore[override]
@@ -195,15 +264,16 @@ class Yield(Goal):
     def utility(self, f: Outputs, variance: Outputs) -> Tensor:
         return reduce(torch.mul, (w.share(f[w.output], variance[w.output]) for w in self.windows))
 
-    def guided(self, f: Outputs, variance: Outputs, spread: Outputs) -> Tensor:
-        """`utility` with a slope everywhere, for a search. `spread` is the variance of f over the scatter.
+    def guided(self, f: Outputs, variance: Outputs, spread: Callable[[], Outputs]) -> Tensor:
+        """A little noise blurs the step at a limit.
 
-        A little noise blurs the step at a limit, and a little credit for the margin tilts the plateaus at
-        0% and 100%, so that of two settings with the same yield the safer wins.
+        A little credit for the margin tilts the plateaus at 0% and 100%, so that of two settings with the
+        same yield the safer wins.
         """
-        blurred = [noise + 0.02 * extra for noise, extra in zip(variance, spread, strict=True)]
+        spreads = spread()
+        blurred = [noise + 0.02 * extra for noise, extra in zip(variance, spreads, strict=True)]
         margins = (
-            w.margin(f[w.output]) / root(variance[w.output] + spread[w.output] + (0.01 * w.scale) ** 2)
+            w.margin(f[w.output]) / root(variance[w.output] + spreads[w.output] + (0.01 * w.scale) ** 2)
             for w in self.windows
         )
         return self.utility(f, blurred) + 3e-4 * reduce(torch.minimum, margins).asinh()

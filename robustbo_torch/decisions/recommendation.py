@@ -21,12 +21,16 @@ from robustbo_torch.risk import Risk
 
 
 @dataclass(frozen=True)
-class Recommendation:
+class RobustOptimum:
     """`x` is `batch x d`. `value` and its 90% credible interval are `batch`, in the outcome's sign."""
 
     x: Tensor
     value: Tensor
     interval: tuple[Tensor, Tensor]
+
+
+# Its name in released programs and pickles. A `Recommendation` is what a study gives.
+Recommendation = RobustOptimum
 
 
 def domain_of(model: Model, bounds: Tensor | Domain, inequalities: Sequence[Constraint] = ()) -> Domain:
@@ -63,7 +67,7 @@ def recommend(
     level: float = 0.9,
     inequalities: Sequence[Callable[[Tensor], Tensor]] = (),
     seed: int = 0,
-) -> Recommendation:
+) -> RobustOptimum:
     """The setting whose risk of f(x + δ) is believed best, with the posterior mean and interval of that risk.
 
     `risk` is "expectation", "worst_case", "var" or "cvar" at `level`, or a BoTorch risk measure. `context`
@@ -73,7 +77,7 @@ def recommend(
     criterion = extremum_criterion(model, domain.low, perturbation, maximize, Risk(risk, level))
     X = best_setting(criterion, domain, runs_in(model, domain), seed).X[:1]
     value, low, high = (part[0] for part in assess(criterion, X))
-    return Recommendation(X[0], value, (low, high))
+    return RobustOptimum(X[0], value, (low, high))
 
 
 def recommend_by_width(
@@ -82,6 +86,6 @@ def recommend_by_width(
     bounds: Tensor,
     factors: Iterable[float] = (0.0, 0.25, 0.5, 1.0, 2.0),
     **kwargs: Any,
-) -> dict[float, Recommendation]:
+) -> dict[float, RobustOptimum]:
     """`recommend` with every width multiplied by each of `factors`: what a tighter tolerance would buy."""
     return {float(f): recommend(model, perturbation.scaled(f), bounds, **kwargs) for f in factors}

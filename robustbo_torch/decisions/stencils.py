@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -62,12 +62,13 @@ class Spread:
 class Cover:
     """Nodes among which the worst point of a region should be: a fixed pattern, and those found so far.
 
-    `utility` maps points `... x k x d` to `... x k`. `found` holds coordinates, `batch x j x p x d`.
+    Each of `utilities` has its own worst point, and maps points `... x k x d` to `... x k`. `found` holds
+    coordinates, `batch x j x p x d`.
     """
 
     region: Region
     count: int
-    utility: Pointwise
+    utilities: Sequence[Pointwise]
     found: Tensor | None = None
 
     @cached_property
@@ -87,14 +88,16 @@ class Cover:
     @property
     def size(self) -> int:
         found = 0 if self.found is None else self.found.shape[-3]
-        return len(self._pattern) + found + (self._slope_rule is not None)
+        return len(self._pattern) + found + (self._slope_rule is not None) * len(self.utilities)
 
     def __call__(self, X: Tensor) -> Nodes:
         region = self.region
         parts = [region.place(X, self._pattern)]
-        if self._slope_rule is not None:
+        for utility in self.utilities:
+            if self._slope_rule is None:
+                break
             # No pattern comes near the foot of a slope in many dimensions, so go straight down it.
-            slope = self.utility(parts[0]) @ self._slope_rule
+            slope = utility(parts[0]) @ self._slope_rule
             length = slope.square().mean(-1, keepdim=True).clamp_min(torch.finfo(X.dtype).tiny ** 0.5).sqrt()
             parts.append(region.place(X, (-8 * slope / length).unflatten(-1, (1, *region.movable.shape))))
         if self.found is not None:

@@ -8,8 +8,8 @@ from typing import Any, Literal, get_args, get_origin
 
 from pydantic import BaseModel
 
-from robustbo_torch.study.combinations import METHODS
 from robustbo_torch.study.errors import StudyError, quoted
+from robustbo_torch.study.methods import METHODS
 from robustbo_torch.study.tables.numerals import read_numeral
 from robustbo_torch.study.text import folded
 

@@ -1,66 +1,18 @@
 """Which combinations of goal, risk, variation and method have a meaning."""
 
 import math
-from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from robustbo_torch.study.errors import did_you_mean, listed, quoted
+from robustbo_torch.study.methods import METHODS
 
 if TYPE_CHECKING:
     from robustbo_torch.study.spec import Spec
 
 _MOST_CONDITIONS = 20_000
-
-
-class Scope(NamedTuple):
-    """The problems that a method solves, in words and as a test."""
-
-    words: str
-    covers: Callable[["Spec"], bool]
-
-
-def _only_outcome(spec: "Spec", *goals: str) -> bool:
-    return len(spec.outcomes) == 1 and all(outcome.goal in goals for outcome in spec.outcomes.values())
-
-
-_ALWAYS = Scope("nothing", lambda spec: True)
-_EXPECTATION = Scope(
-    'one outcome to maximize or minimize, risk = "expectation" and no limit outcomes',
-    lambda spec: _only_outcome(spec, "maximize", "minimize") and spec.risk == "expectation",
-)
-_WORST_CASE = Scope(
-    'one outcome to maximize or minimize, risk = "worst_case", no limit outcomes and no environment',
-    lambda spec: (
-        _only_outcome(spec, "maximize", "minimize") and spec.risk == "worst_case" and not spec.environment
-    ),
-)
-_AT_THE_SETTING = Scope(
-    f"{_WORST_CASE.words} or noise factors", lambda spec: _WORST_CASE.covers(spec) and not spec.noise
-)
-_TARGET = Scope(
-    'exactly one target outcome, risk = "expectation", no limit outcomes, no noise factors and an edge other '
-    'than "fail"',
-    lambda spec: (
-        _only_outcome(spec, "target")
-        and spec.risk == "expectation"
-        and spec.edge != "fail"
-        and not spec.noise
-    ),
-)
-
-METHODS = {
-    "auto": _ALWAYS,
-    "sweet_spot": _ALWAYS,
-    "space_filling": _ALWAYS,
-    "knowledge_gradient": _EXPECTATION,
-    "expected_improvement": _EXPECTATION,
-    "robust_expected_improvement": _AT_THE_SETTING,
-    "stable_opt": _WORST_CASE,
-    "target_expected_improvement": _TARGET,
-    "target_confidence_bound": _TARGET,
-}
 
 
 def _without_a_worst_case(spec: "Spec") -> Iterator[str]:
@@ -163,5 +115,5 @@ def conflicts(spec: "Spec") -> Iterator[str]:
 
     if spec.method not in METHODS:
         yield f"method is {quoted(spec.method)}, which is unknown. {did_you_mean(spec.method, METHODS)}"
-    elif not METHODS[spec.method].covers(spec):
-        yield f'method = "{spec.method}" needs {METHODS[spec.method].words}. Use method = "auto".'
+    elif not (scope := METHODS[spec.method].scope).covers(spec):
+        yield f'method = "{spec.method}" needs {scope.words}. Use method = "auto".'

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-Setting = dict[str, float | int | str]
+NamedValues = dict[str, float | int | str]
 Environment = Mapping[str, float | str]
 
 
@@ -11,7 +11,7 @@ Environment = Mapping[str, float | str]
 class Choice:
     """A setting, what it is believed to deliver under variation, and the 90% credible interval of that."""
 
-    inputs: Setting
+    inputs: NamedValues
     value: float
     interval: tuple[float, float]
 

@@ -22,7 +22,7 @@ from benchmarks.harness.trial import Trial
 from benchmarks.short_names import FULL_NAMES
 from benchmarks.suites import SUITES
 from benchmarks.timing import study
-from robustbo_torch.study.advice.methods import METHODS
+from robustbo_torch.study.advice import methods
 
 
 @pytest.mark.parametrize(
@@ -33,12 +33,12 @@ from robustbo_torch.study.advice.methods import METHODS
         ("environment", "levy", "expected_improvement"),
     ],
 )
-def test_auto_follows_a_change_to_a_studys_table_of_methods(suite, problem, method, monkeypatch):
+def test_auto_follows_a_change_to_a_studys_methods(suite, problem, method, monkeypatch):
     class LowestFirstInput(AcquisitionFunction):
         def forward(self, X):
             return -X[..., 0, 0]
 
-    monkeypatch.setitem(METHODS, method, lambda now: LowestFirstInput(now.model))
+    monkeypatch.setattr(methods, method, lambda now: LowestFirstInput(now.model))
     trial = Trial(SUITES[suite].cases[problem], (0, 1), 20)
     X = trial.random_runs(range(5))
     proposal = SUITES[suite].methods["auto"].propose(Runs(trial, X, trial.observe(X, 0)))

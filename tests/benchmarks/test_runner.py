@@ -7,7 +7,7 @@ from pytest import approx
 from torch.testing import assert_close
 
 from benchmarks.harness.job import Job
-from benchmarks.harness.method import Choice, Runs
+from benchmarks.harness.method import Answer, Runs
 from benchmarks.harness.policies import judged_environments
 from benchmarks.harness.runner import run
 from benchmarks.harness.scores import in_wrong_basin, score_policy
@@ -112,7 +112,7 @@ def test_the_papers_error_sees_the_prediction_and_regret_sees_the_setting():
     # The first repeat has the best setting and predicts 10% too much. The second is the opposite.
     x, value = best.clone(), trial.problem(best) * best.new_tensor([[1.1], [1.0]])
     x[1, :, 0] = 5.0
-    scores = score_policy(Runs(trial, x, value), Choice(x, value, (0.9 * value, 1.1 * value)), is_last=True)
+    scores = score_policy(Runs(trial, x, value), Answer(x, value, (0.9 * value, 1.1 * value)), is_last=True)
     assert scores["error"].tolist() == approx([0.1, 0])
     assert scores["regret"].tolist() == approx((trial.problem(best) - trial.problem(x)).mean(-1).tolist())
     assert scores["covered"].tolist() == [1, 0] and scores["wrong_basin"].tolist() == [False, True]

@@ -47,6 +47,12 @@ class Belief:
     def _average(self, cubature: Cubature) -> AveragedPrior:
         return self.output.prior.averaged(cubature)
 
+    def over(self, cubature: Cubature) -> Self:
+        """The same, with F averaged over `cubature`."""
+        belief = copy.copy(self)
+        belief.prior, belief.scatter, belief.members = self._average(cubature), cubature.scatter, None
+        return belief
+
     def _factorise(self) -> Tensor:
         if self._X.shape[-2] == 0:
             return self._X.new_zeros(0, 0)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import copy
-
 import torch
 from torch import Tensor
 
@@ -29,12 +27,6 @@ class WarpedBelief(Belief):
 
     def _average(self, cubature: Cubature) -> AveragedPrior:
         return AveragedPrior(self.output.prior, cubature)
-
-    def over(self, cubature: Cubature) -> WarpedBelief:
-        """The same, with F averaged over `cubature`."""
-        belief = copy.copy(self)
-        belief.prior, belief.scatter, belief.members = self._average(cubature), cubature.scatter, None
-        return belief
 
     def noise(self, X: Tensor) -> Tensor:
         """The variance of ε, `... x n`, or a zero without dimensions."""

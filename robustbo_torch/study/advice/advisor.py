@@ -32,7 +32,7 @@ from robustbo_torch.study.advice.problem import forecast, state_criterion, witho
 from robustbo_torch.study.advice.sources import perturbation_of
 from robustbo_torch.study.advice.surrogate import OutcomeModel, Surrogate
 from robustbo_torch.study.errors import StudyError
-from robustbo_torch.study.results import Choice, Environment, Recommendation, Setting
+from robustbo_torch.study.results import Choice, Environment, NamedValues, Recommendation
 from robustbo_torch.study.spec import STATE, Spec
 from robustbo_torch.variation.cubature import Cubature
 from robustbo_torch.variation.scatter import Scatter
@@ -104,13 +104,13 @@ class Advisor:
         return Failures(self.done, self._failed, self.encoding.bounds)
 
     @_in_the_users_terms()
-    def suggest(self, n: int, environment: Environment) -> list[Setting]:
+    def suggest(self, n: int, environment: Environment) -> list[NamedValues]:
         """`n` runs to make in `environment`, each chosen with the earlier ones as pending."""
         encoding, pending = self.encoding, self._pending
         usable, domain = encoding.domain_in(environment), encoding.runs_in(environment)
         if encoding.shared and n > 1:
             domain = sharing(domain, encoding.shared, self._for_a_batch(usable, domain, n))
-        settings: list[Setting] = []
+        settings: list[NamedValues] = []
         across = {name: factor.conditions for name, factor in self.spec.by_column.items()}
         for _ in range(n):
             setting = {**self._decode_run(self._next_run(usable, domain, pending)), **environment}
@@ -159,7 +159,7 @@ class Advisor:
                 return space_filling(self.encoding, safe, taken, self.seed)
         return space_filling(self.encoding, domain, taken, self.seed)
 
-    def _decode_run(self, x: Tensor) -> Setting:
+    def _decode_run(self, x: Tensor) -> NamedValues:
         """A repeat has to match its run to the last digit."""
         same = (self.done == x).all(-1).nonzero()
         setting = self.encoding.decode(x, tidy=True) | self.encoding.conditions(x)
@@ -240,7 +240,7 @@ class Advisor:
         findings.insert(findings.columns.get_loc("high") + 1, "extrapolated", is_unseen)
         return LookUp(DataFrame([row | best for row, best in zip(rows, settings, strict=True)]), findings)
 
-    def _look_up(self, environments: DataFrame) -> list[tuple[Setting, dict[str, Any]]]:
+    def _look_up(self, environments: DataFrame) -> list[tuple[NamedValues, dict[str, Any]]]:
         """The best inputs and their findings for each row; both empty for one that allows no setting."""
         encoding, domain = self.encoding, self.encoding.domain
         if len(environments) == 1 or not self._failures:

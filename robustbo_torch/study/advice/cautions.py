@@ -8,7 +8,6 @@ from pandas import DataFrame
 from torch import Tensor
 
 from robustbo_torch.decisions.criterion import Criterion
-from robustbo_torch.decisions.goals import Extremum
 from robustbo_torch.optim.domain import Domain
 from robustbo_torch.optim.search import maximize
 from robustbo_torch.study.advice.deciding import Decision
@@ -232,7 +231,7 @@ def out_of_reach(
     spec: Spec, surrogate: Surrogate, criterion: Criterion, domain: Domain, x: Tensor
 ) -> Iterator[str]:
     """The targets and yield limits that the predicted mean misses even where it comes nearest."""
-    if isinstance(criterion.goal, Extremum):
+    if not criterion.goal.counts_noise:
         return
     limited, wanted = windows(spec, surrogate), spec.wanted
 

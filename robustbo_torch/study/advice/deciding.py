@@ -11,7 +11,6 @@ from torch import Tensor
 from robustbo_torch.decisions.best import Best, best_setting
 from robustbo_torch.decisions.criterion import Criterion
 from robustbo_torch.decisions.draws import assess
-from robustbo_torch.decisions.goals import Extremum
 from robustbo_torch.numerics import in_chunks
 from robustbo_torch.optim.domain import Domain, NoFeasibleSetting
 from robustbo_torch.optim.feasibility import Feasibility
@@ -43,7 +42,7 @@ def supported(
     A search is drawn to wherever a trend runs on unchecked. Far means farther than any run is from the next,
     and surer means by the bad end of the interval.
     """
-    if not isinstance(criterion.goal, Extremum) or decision.is_held_back:
+    if not criterion.goal.is_outcome or decision.is_held_back:
         return decision
     # Under any noise condition, a run is one of its setting.
     if not is_remote(

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from robustbo_torch.optim.domain import Constraint, Domain
 from robustbo_torch.study.errors import StudyError
-from robustbo_torch.study.results import Setting
+from robustbo_torch.study.results import NamedValues
 from robustbo_torch.study.spec import Spec
 from robustbo_torch.study.variables import Input, Variable
 
@@ -62,7 +62,7 @@ class Encoding:
                 X[:, self.columns[name]] = _encode(name, variable, np.array([self.spec.noise[name].typical]))
         return X
 
-    def decode(self, x: Tensor, tidy: bool = False) -> Setting:
+    def decode(self, x: Tensor, tidy: bool = False) -> NamedValues:
         """The inputs at `x` (`d`). With `tidy`, without the digits that no one could set."""
         if self._pool is not None:
             assert self.domain.pool is not None
@@ -73,7 +73,7 @@ class Encoding:
         tidy = tidy and not self.spec.constraints
         return {name: _decode(v, x[self.columns[name]], tidy) for name, v in self.spec.inputs.items()}
 
-    def conditions(self, x: Tensor) -> Setting:
+    def conditions(self, x: Tensor) -> NamedValues:
         """The noise factors at `x` (`d`). Those of a crossed array are as in its nearest column."""
         chosen = {name: _decode(v, x[self.columns[name]], True) for name, v in self.spec.noise.items()}
         if not (listed := {name: factor.conditions for name, factor in self.spec.by_column.items()}):

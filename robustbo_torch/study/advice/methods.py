@@ -1,8 +1,8 @@
-"""The table from a stated problem to the acquisition function that serves it."""
+"""The acquisition function of each method, for a stated problem."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from botorch.acquisition import AcquisitionFunction
@@ -20,7 +20,6 @@ from robustbo_torch.acquisition.stable_opt import StableOpt
 from robustbo_torch.acquisition.sweet_spot import RiskImprovement
 from robustbo_torch.acquisition.target import LogTargetExpectedImprovement, TargetLowerConfidenceBound
 from robustbo_torch.decisions.criterion import Criterion
-from robustbo_torch.decisions.goals import Extremum, Target
 from robustbo_torch.models.noise.aleatoric import AleatoricVariance
 from robustbo_torch.models.noise.propagated_variance import PropagatedVariance
 from robustbo_torch.optim.domain import Domain, NoFeasibleSetting
@@ -57,10 +56,10 @@ class Situation:
 
     @property
     def maximize(self) -> bool:
-        return self.criterion.goal.report(self.bounds.new_ones(())).item() > 0
+        return self.criterion.goal.sign > 0
 
 
-def _knowledge_gradient(now: Situation) -> AcquisitionFunction:
+def knowledge_gradient(now: Situation) -> AcquisitionFunction:
     if not now.measured:
         rivals = rival_settings(now.criterion, now.domain, now.runs, 128, now.seed).movedim(0, -2)
         return KnowledgeGradient(now.model, now.informed, rivals.unsqueeze(-3), (), None, now.seed)
@@ -77,7 +76,7 @@ def _knowledge_gradient(now: Situation) -> AcquisitionFunction:
     return KnowledgeGradient(now.model, now.informed, rivals, now.measured, None, now.seed)
 
 
-def _sweet_spot(now: Situation) -> AcquisitionFunction:
+def sweet_spot(now: Situation) -> AcquisitionFunction:
     criterion = now.informed
     if not criterion.scatter.is_zero and not criterion.scatter.has_edge:
         # Doubt beyond the ranges never shrinks, and would draw every run to their edge.
@@ -85,9 +84,7 @@ def _sweet_spot(now: Situation) -> AcquisitionFunction:
         criterion = replace(criterion, visible=now.bounds.where(criterion.scatter.varies, beyond))
     is_worst_case = criterion.risk.is_worst_case
     # The paper's incumbent, for the paper's problem.
-    holds_a_run = (
-        is_worst_case and isinstance(criterion.goal, Extremum) and not (criterion.limits or now.measured)
-    )
+    holds_a_run = is_worst_case and criterion.goal.is_outcome and not (criterion.limits or now.measured)
     return RiskImprovement(
         now.model,
         criterion,
@@ -101,65 +98,50 @@ def _sweet_spot(now: Situation) -> AcquisitionFunction:
     )
 
 
-def _expected_improvement(now: Situation) -> AcquisitionFunction:
+def expected_improvement(now: Situation) -> AcquisitionFunction:
     if not now.criterion.scatter.is_zero:
-        return _sweet_spot(now)
+        return sweet_spot(now)
     return LogContextualExpectedImprovement(
         now.model, now.domain, {}, now.maximize, X_pending=now.pending, seed=now.seed
     )
 
 
-def _robust_expected_improvement(now: Situation) -> AcquisitionFunction:
+def robust_expected_improvement(now: Situation) -> AcquisitionFunction:
     return LogRobustExpectedImprovement(
         now.model, now.criterion.perturbation, now.maximize, X_pending=now.pending
     )
 
 
-def _stable_opt(now: Situation) -> AcquisitionFunction:
+def stable_opt(now: Situation) -> AcquisitionFunction:
     return StableOpt(
         now.model, now.criterion.perturbation, now.bounds, maximize=now.maximize, X_pending=now.pending
     )
 
 
-def _for_target(
-    acquisition: Callable[..., AcquisitionFunction],
-) -> Callable[[Situation], AcquisitionFunction]:
-    def build(now: Situation) -> AcquisitionFunction:
-        criterion, model = now.criterion, now.model
-        assert isinstance(criterion.goal, Target)
-        variance: AleatoricVariance = criterion.process_variance or 0.0
-        if not criterion.scatter.is_zero:
-            variance = PropagatedVariance(model, criterion.perturbation) + variance
-        # The error to beat is the least that is expected anywhere in the present environment.
-        best = maximize(criterion.estimate, now.domain, now.runs[-64:], seed=now.seed)[0][:1]
-        return acquisition(model, criterion.goal.targets[0], variance, X_baseline=best, X_pending=now.pending)
-
-    return build
+def _for_target(acquisition: Callable[..., AcquisitionFunction], now: Situation) -> AcquisitionFunction:
+    criterion, model = now.criterion, now.model
+    variance: AleatoricVariance = criterion.process_variance or 0.0
+    if not criterion.scatter.is_zero:
+        variance = PropagatedVariance(model, criterion.perturbation) + variance
+    # The error to beat is the least that is expected anywhere in the present environment.
+    best = maximize(criterion.estimate, now.domain, now.runs[-64:], seed=now.seed)[0][:1]
+    return acquisition(model, criterion.goal.targets[0], variance, X_baseline=best, X_pending=now.pending)
 
 
-METHODS: dict[str, Callable[[Situation], AcquisitionFunction]] = {
-    "knowledge_gradient": _knowledge_gradient,
-    "expected_improvement": _expected_improvement,
-    "sweet_spot": _sweet_spot,
-    "robust_expected_improvement": _robust_expected_improvement,
-    "stable_opt": _stable_opt,
-    "target_expected_improvement": _for_target(LogTargetExpectedImprovement),
-    "target_confidence_bound": _for_target(TargetLowerConfidenceBound),
-}
+target_expected_improvement = partial(_for_target, LogTargetExpectedImprovement)
+target_confidence_bound = partial(_for_target, TargetLowerConfidenceBound)
 
 
-def automatic_method(criterion: Criterion, has_environment: bool) -> str:
+def automatic(now: Situation) -> AcquisitionFunction:
     """The method that measured best: a closed form where one is exact, and the general method elsewhere."""
+    criterion, scatter = now.criterion, now.criterion.scatter
     if criterion.limits:
-        return "sweet_spot"
-    if isinstance(criterion.goal, Extremum) and criterion.averaged is not None:
-        return (
-            "expected_improvement" if has_environment and criterion.scatter.is_zero else "knowledge_gradient"
-        )
-    is_one_target = isinstance(criterion.goal, Target) and len(criterion.goal.outputs) == 1
-    is_mean = criterion.risk.name == "expectation" and criterion.scatter.fail_value is None
+        return sweet_spot(now)
+    if criterion.averaged is not None:
+        return (expected_improvement if now.measured and scatter.is_zero else knowledge_gradient)(now)
     # The target methods run at the setting itself, and so cannot choose noise factors.
-    is_one_target &= not criterion.scatter.has_factors
-    if is_one_target and (is_mean or (criterion.risk.is_worst_case and criterion.scatter.is_zero)):
-        return "target_expected_improvement"
-    return "sweet_spot"
+    is_one_target = len(criterion.goal.targets) == 1 and not scatter.has_factors
+    is_mean = criterion.risk.name == "expectation" and scatter.fail_value is None
+    if is_one_target and (is_mean or (criterion.risk.is_worst_case and scatter.is_zero)):
+        return target_expected_improvement(now)
+    return sweet_spot(now)

@@ -10,7 +10,6 @@ from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
 from robustbo_torch.decisions.criterion import Criterion
-from robustbo_torch.decisions.goals import Extremum
 from robustbo_torch.models.fit.pooling import pool_repeats
 from robustbo_torch.numerics import in_chunks
 from robustbo_torch.optim.domain import Constraint, Domain, NoFeasibleSetting
@@ -20,8 +19,9 @@ from robustbo_torch.study.advice.batches import best_to_share
 from robustbo_torch.study.advice.designs import distance_to_nearest, space_filling, starting_runs
 from robustbo_torch.study.advice.encoding import Encoding
 from robustbo_torch.study.advice.failures import SURE, Failures
-from robustbo_torch.study.advice.methods import METHODS, Situation, automatic_method
+from robustbo_torch.study.advice.methods import Situation
 from robustbo_torch.study.advice.surrogate import Surrogate
+from robustbo_torch.study.methods import METHODS
 
 # In the unit cube, along the input that differs most: nearer than this to a run is that run again.
 _APART_FROM_PENDING, _APART_FROM_DONE = 0.02, 2e-4
@@ -34,7 +34,7 @@ _MOST_FAILED, _WORTH_A_RISK = 0.3, 0.003
 
 def wants_repeats(encoding: Encoding, surrogate: Surrogate, criterion: Criterion, runs: Tensor) -> bool:
     """Whether the answer hangs on a noise that the repeats in `runs` (`n x d`) are too few to show."""
-    is_about_noise = not isinstance(criterion.goal, Extremum) or criterion.risk.is_tail
+    is_about_noise = criterion.goal.counts_noise or criterion.risk.is_tail
     if not is_about_noise and not criterion.limits:
         return False
     models = surrogate.outcomes.values()
@@ -133,10 +133,7 @@ class Planner:
         )
 
     def _acquisition(self, now: Situation) -> AcquisitionFunction:
-        method = self.encoding.spec.method
-        return METHODS[automatic_method(now.criterion, bool(now.measured)) if method == "auto" else method](
-            now
-        )
+        return METHODS[self.encoding.spec.method].build(now)
 
     def for_a_batch(self, count: int, pending: Tensor) -> Tensor:
         """A run whose hard-to-change inputs suit a batch of `count`."""
@@ -182,7 +179,7 @@ class Planner:
 
         No method would then ask for it, and a failure or a hidden dip there would never show.
         """
-        if x is None or self.encoding.measured or not isinstance(self.criterion.goal, Extremum):
+        if x is None or self.encoding.measured or not self.criterion.goal.is_outcome:
             return False
         # A batch may have fixed some inputs elsewhere.
         if self.encoding.factors or (self.encoding.shared and not self._can_repeat(x[None], x[None], 2)):

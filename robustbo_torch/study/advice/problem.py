@@ -1,13 +1,13 @@
 """A spec's goals, risk and limits, as a criterion."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from robustbo_torch.decisions.criterion import Criterion
-from robustbo_torch.decisions.goals import Extremum, Goal, Limit, Outputs, Target, Window, Yield
+from robustbo_torch.decisions.goals import Extremum, Goal, Limit, Target, Window, Yield
 from robustbo_torch.decisions.stencils import Spread
 from robustbo_torch.numerics import in_chunks
 from robustbo_torch.perturbations import Perturbation
@@ -64,15 +64,9 @@ def _goal(spec: Spec, surrogate: Surrogate) -> Goal:
 
 @dataclass(frozen=True)
 class _Nominal(Criterion):
-    """Trusts the posterior mean, and of the many settings that hit a target takes the most central.
-
-    Counting doubt would send it to where the runs are, which is the robust setting.
-    """
+    """Of the many settings that hit a target, takes the most central."""
 
     pull: Callable[[Tensor], Tensor] | None = None
-
-    def predict(self, X: Tensor, points: Tensor, outputs: Sequence[int]) -> tuple[Outputs, Outputs]:
-        return [belief.mean(points) for belief in self.beliefs], self.noise(points)
 
     def estimate(self, X: Tensor) -> Tensor:
         # A firm pull leads the coarse search to the middle, and a faint one lets the fine one hit.
@@ -80,21 +74,18 @@ class _Nominal(Criterion):
 
 
 def without_variation(encoding: Encoding, surrogate: Surrogate, criterion: Criterion) -> Criterion:
-    """What someone who ignores scatter and noise would optimise, with limits that hold at the set point."""
-    goal, pull = criterion.goal, None
-    if isinstance(goal, Target):
-        goal, scales = replace(goal, rooted=False), [model.scale for model in surrogate.outcomes.values()]
-        strength = 0.03 * min(w * scales[i] ** 2 for i, w in zip(goal.outputs, goal.weights, strict=True))
+    """What someone who ignores scatter and noise would optimise, with limits that hold at the set point.
 
-        def pull(X: Tensor) -> Tensor:
-            return -strength * (encoding.domain.to_unit(X) - 0.5).square().sum(-1)
+    It trusts the posterior mean. Counting doubt would send it to where the runs are: the robust setting.
+    """
+    goal, strength = criterion.goal.without_ties([model.scale for model in surrogate.outcomes.values()])
 
-    averaged = criterion.beliefs[goal.output] if isinstance(goal, Extremum) else None
-    still = Perturbation()
-    scatter = Scatter(still, encoding.bounds)
-    return _Nominal(
-        criterion.beliefs, averaged, still, scatter, goal, Risk("expectation"), criterion.limits, pull=pull
-    )
+    def pull(X: Tensor) -> Tensor:
+        return -strength * (encoding.domain.to_unit(X) - 0.5).square().sum(-1)
+
+    still, risk = Perturbation(), Risk("expectation")
+    parts = (criterion.beliefs, None, still, Scatter(still, encoding.bounds), goal, risk, criterion.limits)
+    return _Nominal(*parts, counts_doubt=False, pull=pull if strength else None).prepared()
 
 
 @torch.no_grad()

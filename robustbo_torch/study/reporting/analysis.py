@@ -14,7 +14,7 @@ from torch import Tensor
 
 from robustbo_torch.decisions.criterion import Criterion
 from robustbo_torch.decisions.draws import assess
-from robustbo_torch.decisions.goals import Extremum, root
+from robustbo_torch.decisions.goals import root
 from robustbo_torch.decisions.stencils import Spread
 from robustbo_torch.models.fit.warps import Warp
 from robustbo_torch.numerics import in_chunks
@@ -24,7 +24,7 @@ from robustbo_torch.study.advice.advisor import Advisor, LookUp
 from robustbo_torch.study.advice.encoding import Encoding
 from robustbo_torch.study.advice.sources import perturbation_of
 from robustbo_torch.study.errors import StudyError
-from robustbo_torch.study.results import Choice, Environment, Recommendation, Setting
+from robustbo_torch.study.results import Choice, Environment, NamedValues, Recommendation
 from robustbo_torch.study.spec import STATE
 from robustbo_torch.variation.scatter import Scatter
 
@@ -103,7 +103,7 @@ class Progress(NamedTuple):
 class Policy(NamedTuple):
     """The best of `settings` for k environments, each with its environment."""
 
-    settings: list[Setting]
+    settings: list[NamedValues]
     best: np.ndarray  # k x 3: the value, and the ends of its interval
     kept: np.ndarray  # k: the value of keeping the recommended setting instead; NaN where that is not allowed
     notes: list[str]
@@ -128,9 +128,9 @@ class Analysis:
         given = {name: value for name, value in (environment or {}).items() if name in self.spec.environment}
         self.environment = given or typical_environment(advisor)
         self.wanted, self.goal = list(self.spec.wanted), self.spec.goal
-        self.is_extremum = isinstance(self.criterion.goal, Extremum)
+        self.is_extremum = self.criterion.goal.is_outcome
         # A gain is `sign` times a rise in value.
-        self.sign = -1 if self.goal in ("minimize", "target") else 1
+        self.sign = self.criterion.goal.sign
 
     @cached_property
     def found(self) -> Recommendation:

@@ -1,0 +1,71 @@
+"""The methods that a spec can name: the problems that each solves, and what builds it."""
+
+from collections.abc import Callable
+from pkgutil import resolve_name
+from typing import TYPE_CHECKING, NamedTuple
+
+if TYPE_CHECKING:
+    from botorch.acquisition import AcquisitionFunction
+
+    from robustbo_torch.study.advice.methods import Situation
+    from robustbo_torch.study.spec import Spec
+
+
+class Scope(NamedTuple):
+    """The problems that a method solves, in words and as a test."""
+
+    words: str
+    covers: Callable[["Spec"], bool]
+
+
+class Method(NamedTuple):
+    """`builder` is "module:function" within `study.advice`. No mistake in a spec should wait for torch."""
+
+    scope: Scope
+    builder: str
+
+    def build(self, now: "Situation") -> "AcquisitionFunction":
+        return resolve_name(f"robustbo_torch.study.advice.{self.builder}")(now)
+
+
+def _only_outcome(spec: "Spec", *goals: str) -> bool:
+    return len(spec.outcomes) == 1 and all(outcome.goal in goals for outcome in spec.outcomes.values())
+
+
+_ALWAYS = Scope("nothing", lambda spec: True)
+_EXPECTATION = Scope(
+    'one outcome to maximize or minimize, risk = "expectation" and no limit outcomes',
+    lambda spec: _only_outcome(spec, "maximize", "minimize") and spec.risk == "expectation",
+)
+_WORST_CASE = Scope(
+    'one outcome to maximize or minimize, risk = "worst_case", no limit outcomes and no environment',
+    lambda spec: (
+        _only_outcome(spec, "maximize", "minimize") and spec.risk == "worst_case" and not spec.environment
+    ),
+)
+_AT_THE_SETTING = Scope(
+    f"{_WORST_CASE.words} or noise factors", lambda spec: _WORST_CASE.covers(spec) and not spec.noise
+)
+_TARGET = Scope(
+    'exactly one target outcome, risk = "expectation", no limit outcomes, no noise factors and an edge other '
+    'than "fail"',
+    lambda spec: (
+        _only_outcome(spec, "target")
+        and spec.risk == "expectation"
+        and spec.edge != "fail"
+        and not spec.noise
+    ),
+)
+
+METHODS = {
+    "auto": Method(_ALWAYS, "methods:automatic"),
+    "sweet_spot": Method(_ALWAYS, "methods:sweet_spot"),
+    # It fits no model, and so is never built.
+    "space_filling": Method(_ALWAYS, "methods:automatic"),
+    "knowledge_gradient": Method(_EXPECTATION, "methods:knowledge_gradient"),
+    "expected_improvement": Method(_EXPECTATION, "methods:expected_improvement"),
+    "robust_expected_improvement": Method(_AT_THE_SETTING, "methods:robust_expected_improvement"),
+    "stable_opt": Method(_WORST_CASE, "methods:stable_opt"),
+    "target_expected_improvement": Method(_TARGET, "methods:target_expected_improvement"),
+    "target_confidence_bound": Method(_TARGET, "methods:target_confidence_bound"),
+}
