@@ -45,15 +45,27 @@ class Risk:
             return values.where(weights > 0, math.inf).amin(-1)
         values, weights = torch.broadcast_tensors(values, weights)
         ordered, order = values.sort(dim=-1)
+        return self._of_ordered(ordered, weights.gather(-1, order), smooth)
+
+    def of_the_least(self, values: Tensor, weights: Tensor, lost: Tensor, count: int, smooth: bool) -> Tensor:
+        """For a tail that lies among the `count` least values, which spares sorting the rest.
+
+        The weight `lost` (`... x 1`) is added to that of the very least.
+        """
+        values, weights = torch.broadcast_tensors(values, weights)
+        ordered, order = values.topk(count, largest=False)
         weights = weights.gather(-1, order)
+        return self._of_ordered(ordered, torch.cat([weights[..., :1] + lost, weights[..., 1:]], -1), smooth)
+
+    def _of_ordered(self, ordered: Tensor, weights: Tensor, smooth: bool) -> Tensor:
         reached = weights.cumsum(-1)
         tail = 1 - self.level
         if self.measure is not None:
             count = self.measure.n_w
-            shares = (torch.arange(count, dtype=values.dtype, device=values.device) + 0.5) / count
+            shares = (torch.arange(count, dtype=ordered.dtype, device=ordered.device) + 0.5) / count
             return self.measure(_quantiles(ordered, reached, shares).unsqueeze(-1)).squeeze(-1)
         if self.name == "var" and not smooth:
-            share = values.new_full((1,), tail + 64 * torch.finfo(values.dtype).eps)
+            share = ordered.new_full((1,), tail + 64 * torch.finfo(ordered.dtype).eps)
             return _quantiles(ordered, reached, share).squeeze(-1)
         margin = min(tail, self.level) / 8
         start, stop = (0.0, tail) if self.name == "cvar" else (tail - margin, tail + margin)

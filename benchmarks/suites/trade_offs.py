@@ -24,7 +24,7 @@ def _runs(task: Task) -> int:
 
 
 def tell(study: Study, problem: TradeOffProblem, X: Tensor) -> None:
-    for x, y in zip(X.tolist(), problem.outcomes(X).tolist(), strict=True):
+    for x, y in ((x.tolist(), problem.outcomes(x[None])[0].tolist()) for x in X):
         study.tell(
             dict(zip(study.spec.inputs, x, strict=True)), dict(zip(study.spec.outcomes, y, strict=True))
         )

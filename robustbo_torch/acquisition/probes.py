@@ -36,7 +36,7 @@ class Prober:
     criterion: Criterion
     domain: Domain
     rule: str
-    incumbent: Tensor
+    incumbent: Callable[[Tensor], Tensor]
     sensitivity: Callable[[Tensor], Sensitivity]
     seed: int
 
@@ -63,7 +63,7 @@ class Prober:
         if self.domain.pool is not None:
             options = [self.domain.sample(0, 0).movedim(0, -2)]
         elif self.rule == "most_decisive":
-            options = [*self._options(torch.stack([X, self.incumbent.expand_as(X)]), merit)]
+            options = [*self._options(torch.stack([X, self.incumbent(X).expand_as(X)]), merit)]
         else:
             options = [self._options(X, merit)]
         points, can_run = self._runnable(join_rows(*options, X.unsqueeze(-2)))

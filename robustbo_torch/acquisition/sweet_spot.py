@@ -1,41 +1,32 @@
 """Expected improvement of a region's risk: the sweet spots of Sanders et al., and the general method."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import replace
 
-import torch
 from botorch.acquisition.risk_measures import RiskMeasureMCObjective
 from botorch.models.model import Model
-from botorch.utils.safe_math import fatmax, log_fatmoid
+from botorch.utils.safe_math import fatmax
 from torch import Tensor
 
-from robustbo_torch.acquisition.gain import ExpectedGain, log_mean, log_positive_part
-from robustbo_torch.acquisition.paired_draws import PairedDraws, joined
-from robustbo_torch.acquisition.probes import PROBES, Prober, Sensitivity
+from robustbo_torch.acquisition.regions import Comparison, RegionGain
 from robustbo_torch.decisions.best import find_incumbent
 from robustbo_torch.decisions.criterion import Criterion
 from robustbo_torch.decisions.goals import root
 from robustbo_torch.decisions.recommendation import domain_of, extremum_criterion, runs_in
 from robustbo_torch.decisions.stencils import Nodes
-from robustbo_torch.models.following import follows_model, refresh
+from robustbo_torch.models.following import follows_model
 from robustbo_torch.models.posterior.reading import baseline_inputs
-from robustbo_torch.numerics import join_rows
 from robustbo_torch.optim.domain import Domain
 from robustbo_torch.perturbations import Perturbation
 from robustbo_torch.risk import Risk
 
-_LOCKSTEP_DRAWS = 16
 
-
-class RiskImprovement(ExpectedGain):
+class RiskImprovement(RegionGain):
     """E max(R(x) - R(incumbent), 0) for any criterion R, with both in the same draw of the outcomes.
 
     A draw in which x breaks a limit gains nothing. While no setting meets the limits, that is the gain.
     The incumbent is the best of `domain`. Probes are in `runnable`, by default the same.
     """
-
-    _log = True
 
     def __init__(
         self,
@@ -51,28 +42,14 @@ class RiskImprovement(ExpectedGain):
         seed: int = 0,
         runnable: Domain | None = None,
     ) -> None:
-        cost = criterion.stencil.size * max(num_samples, criterion.beliefs[0].cost)
-        super().__init__(model, domain.batch_shape, domain.low.shape[-1], cost)
-        if probe not in PROBES:
-            raise ValueError(f"probe must be one of {PROBES}, but is {probe!r}.")
-        if num_samples < 2:
-            raise ValueError(f"num_samples must be at least 2, but is {num_samples}.")
-        count = 0 if runs is None else runs.shape[-2]
-        self._domain, self._rule = runnable or domain, probe
-        self._num_samples, self._seed = num_samples, seed + count
+        super().__init__(model, criterion, runnable or domain, runs, probe, optimistic, num_samples, seed)
         best = find_incumbent(criterion, domain, runs, holds_a_run, self._seed)
         self.incumbent, self._has_incumbent = best.X[0], best.meets_limits
         self._criterion = replace(best.criterion.without_faint_noise(self.incumbent), rounding=0.0)
-        # The weight fades with the distance between runs, which shrinks slowly in many dimensions.
-        spacing = max(count, 1) ** (-1 / max(self._dim, 2))
-        self._optimism = optimistic * min(max((2 * spacing) ** 4, 0.005), 1.0)
         self.set_X_pending(X_pending)
 
     def _prepare(self) -> None:
-        X = self.incumbent.unsqueeze(-2)
-        held = self._nodes(X if self.X_pending is None else join_rows(X, self.X_pending))
-        lockstep = _LOCKSTEP_DRAWS if self._optimism else 0
-        self._draws = PairedDraws(self._criterion, held, self._num_samples, lockstep, self._seed)
+        held = self._hold(self.incumbent.unsqueeze(-2))
         criterion = replace(self._criterion, temperature=None)
         risks = criterion.score(self._draws.held, criterion.noise(held.points), held)[:, 0]
         doubt = root(risks.var(0) + (1e-6 * risks[0]).square())
@@ -82,63 +59,24 @@ class RiskImprovement(ExpectedGain):
         self._scale = None if is_gaussian else doubt
         self._held = self._risks(self._draws.held, held).movedim(1, 0)[:, :, None, None]
 
-    def _nodes(self, X: Tensor) -> Nodes:
-        """For `... x q x d`, with q as the first dimension."""
-        return self._criterion.stencil(X.movedim(-2, 0))
-
     def _risks(self, draws: list[Tensor], nodes: Nodes) -> Tensor:
         return self._criterion.score(draws, self._criterion.noise(nodes.points), nodes)
 
-    def _slacks(self, draws: list[Tensor], nodes: Nodes) -> Tensor:
-        return self._criterion.slacks(draws, self._criterion.noise(nodes.points), nodes)
-
     def _log_gain(self, X: Tensor) -> Tensor:
-        nodes, count = self._nodes(X), self._num_samples
+        nodes = self._nodes(X)
         draws = self._draws(nodes)
         leads, scale = self._risks(draws, nodes) - self._held, self._scale
         if self.X_pending is not None:
             # A region that is pending already gains exactly nothing, and smoothing must not add to that.
             nearest = 4 * root(leads.var(1).amin(0))
             scale = nearest if scale is None else scale.minimum(nearest)
-        leads = leads.amin(0)
-        gains = torch.cat(
-            [log_positive_part(part, scale) for part in (leads[:count], leads[count:]) if len(part)]
-        )
+        gains = self._log_leads(leads.amin(0), scale)
         if self._criterion.limits:
-            slacks = self._slacks(draws, nodes)
-            holds = log_fatmoid(slacks / root(slacks.var(0) + 1e-12), tau=0.05).sum(-1)
-            gains = gains * self._has_incumbent + holds
-        gains = gains[:, 0] if X.shape[-2] == 1 else fatmax(gains, dim=1, tau=0.01)
-        if not self._optimism:
-            return log_mean(gains)
-        return log_mean(gains[:count]).logaddexp(log_mean(gains[count:]) + math.log(self._optimism))
+            gains = gains * self._has_incumbent + self._log_holds(draws, nodes)
+        return self._over_draws(gains[:, 0] if X.shape[-2] == 1 else fatmax(gains, dim=1, tau=0.01))
 
-    def probe(self, center: Tensor) -> Tensor:
-        """Where to run for each chosen region: `... x d` to the same shape, always within the bounds."""
-        refresh(self)
-        self._check_inputs("center", center)
-        criterion = self._criterion.given(self.X_pending)
-        prober = Prober(criterion, self._domain, self._rule, self.incumbent, self._sensitivity, self._seed)
-        return prober(center.detach())
-
-    def _sensitivity(self, center: Tensor) -> Sensitivity:
-        """How the comparison of `center` (`... x d`) with the incumbent moves with f, draw by draw."""
-        with torch.no_grad():
-            nodes = self._nodes(join_rows(center.unsqueeze(-2), self.incumbent.unsqueeze(-2)))
-            draws = self._draws(nodes)
-        with torch.enable_grad():
-            draws = [part.requires_grad_() for part in draws]
-            risks = self._risks(draws, nodes)
-            # The incumbent itself leaves nothing to compare, but its own risk is still worth knowing.
-            lead = 1.05 * risks[:, 0] - risks[:, 1]
-            total = (lead / root(lead.detach().var(0)) * self._has_incumbent).sum()
-            if self._criterion.limits:
-                slacks = self._slacks(draws, nodes)[:, 0]
-                holds = (slacks.detach() > 0).to(slacks).mean(0)
-                doubt = (4 * holds * (1 - holds)).sqrt() + 0.05
-                total = total + (doubt * slacks / root(slacks.detach().var(0))).sum()
-            slopes = torch.autograd.grad(total, draws)
-        return Sensitivity(joined(nodes), [slope.movedim((0, 1), (-3, -2)).flatten(-2) for slope in slopes])
+    def _comparison(self, center: Tensor) -> Comparison:
+        return Comparison(self._criterion, self.incumbent, self._has_incumbent)
 
 
 class SweetSpotExpectedImprovement(RiskImprovement):

@@ -46,8 +46,8 @@ def best_setting(criterion: Criterion, domain: Domain, runs: Tensor | None, seed
         is_few = criterion.is_discrete and criterion.risk.is_tail and criterion.stencil.size <= 64
         X = _distinct_first(domain, best.X)
         if is_few:
-            return _polish(replace(criterion, fineness=1), expected_score, domain, X[:4])
-        return _polish(criterion, type(criterion).estimate, domain, X[:3])
+            return polish(replace(criterion, fineness=1), expected_score, domain, X[:4])
+        return polish(criterion, type(criterion).estimate, domain, X[:3])
     with torch.no_grad():
         X = (
             rank(best.X, expected_score(criterion, best.X), len(best.X))[0]
@@ -57,7 +57,7 @@ def best_setting(criterion: Criterion, domain: Domain, runs: Tensor | None, seed
     criterion = replace(criterion, fineness=2)
     for rounding, rivals in ((0.01, 3), (0.003, 2), (0.001, 1)):
         criterion = replace(criterion.sharpened(X[:rivals], keep=6), rounding=rounding)
-        best = _polish(criterion, expected_score, domain, X[:rivals])
+        best = polish(criterion, expected_score, domain, X[:rivals])
         X = best.X
     return best
 
@@ -85,7 +85,7 @@ def find_incumbent(
     if criterion.risk.is_worst_case and not criterion.scatter.is_zero:
         for rounding, rivals in ((0.006, 2), (0.002, 1)):
             criterion = replace(criterion.sharpened(held(best.X[:rivals]), keep=4), rounding=rounding)
-            best = _polish(criterion, objective, domain, best.X[:rivals], iterations=12)
+            best = polish(criterion, objective, domain, best.X[:rivals], iterations=12)
     return best._replace(X=held(best.X))
 
 
@@ -141,9 +141,10 @@ def _distinct_first(domain: Domain, X: Tensor) -> Tensor:
     return X.take_along_dim(is_repeat.argsort(dim=0, stable=True).unsqueeze(-1), 0)
 
 
-def _polish(
+def polish(
     criterion: Criterion, objective: Objective, domain: Domain, X: Tensor, iterations: int = 30
 ) -> Best:
+    """A local search from each of `X` (`k x batch x d`)."""
     if domain.pool is not None and not domain.batch_shape:
         domain = replace(domain, pool=X)
     return _search(criterion, objective, domain, X, _Effort(len(X), 0, iterations, 1e-5), seed=0)

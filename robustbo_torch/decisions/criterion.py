@@ -136,6 +136,10 @@ class Criterion:
         """Whether its nodes are all the cases there are, so that a quantile has no error to smooth over."""
         return not self.scatter.is_zero and isinstance(self.stencil, Spread) and self.stencil.is_exact
 
+    @property
+    def _is_smoothed(self) -> bool:
+        return self.for_search and not self.is_discrete
+
     def settings(self, domain: Domain) -> Domain:
         """`domain` with the noise factors held at typical values, since they are no part of a setting."""
         scatter = self.scatter
@@ -301,7 +305,7 @@ class Criterion:
         if outside is not None:
             values = torch.nn.functional.pad(values, (0, 1), value=failed)
             weights = torch.cat([weights, outside], dim=-1)
-        return risk(values, weights, smooth=self.for_search and not self.is_discrete)
+        return risk(values, weights, smooth=self._is_smoothed)
 
     def _with_noise(
         self, f: Outputs, variance: Outputs, weights: Tensor, outputs: Sequence[int]

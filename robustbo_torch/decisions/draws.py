@@ -21,7 +21,8 @@ from robustbo_torch.numerics import cholesky, in_chunks, matmul, normal_draws, t
 from robustbo_torch.variation.cubature import Cubature
 
 _TAIL = 0.05
-_REACH = NormalDist().inv_cdf(1 - _TAIL)
+# Half the width of an interval, in standard deviations.
+REACH = NormalDist().inv_cdf(1 - _TAIL)
 
 
 class Assessment(NamedTuple):
@@ -58,19 +59,22 @@ def expected_score(criterion: Criterion, X: Tensor, count: int = 64) -> Tensor:
 
 
 @singledispatch
-@torch.no_grad()
 def assess(criterion: Criterion, X: Tensor, noise_doubt: VarianceFunction | None = None) -> Assessment:
     """For settings `k x batch x d`; the results are `k x batch`.
 
     `noise_doubt` maps `... x d` to the sd of the logarithm of each output's process variance, `... x m`.
     """
+    return assess_on(criterion, X, noise_doubt, fineness=4)
+
+
+@torch.no_grad()
+def assess_on(
+    criterion: Criterion, X: Tensor, noise_doubt: VarianceFunction | None, fineness: int
+) -> Assessment:
+    """`assess` for a single goal, with joint draws on so many times the usual nodes."""
+    fineness *= 2 if criterion.risk.is_worst_case else 1
     criterion = replace(
-        criterion,
-        for_search=False,
-        rounding=0.0,
-        found=None,
-        visible=None,
-        fineness=8 if criterion.risk.is_worst_case else 4,
+        criterion, for_search=False, rounding=0.0, found=None, visible=None, fineness=fineness
     )
     measure = _of_the_mean if criterion.averaged is not None else _sampled
     cost = 16 * criterion.averaged.cost if criterion.averaged is not None else 512 * criterion.stencil.size
@@ -87,7 +91,7 @@ def _of_the_mean(criterion: Criterion, X: Tensor, noise_doubt: VarianceFunction 
     values = fine.at(points, averaged)
     ends = mixture_quantiles(belief, points, averaged, [_TAIL, 1 - _TAIL], is_local=True).movedim(-1, 0)
     # Nearly all other models may lie to one side of this one, which stays possible all the same.
-    own = fine.quantiles(values, X.new_tensor([-_REACH / 3, _REACH / 3]))
+    own = fine.quantiles(values, X.new_tensor([-REACH / 3, REACH / 3]))
     mean, ends = criterion.goal.report(fine.expected(values)), criterion.goal.report(torch.cat([ends, own]))
     return torch.cat([mean, ends.amin(0), ends.amax(0)], dim=-1)
 

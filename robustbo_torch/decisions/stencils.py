@@ -48,6 +48,7 @@ class Spread:
         # Joint draws cost the cube of the number of nodes.
         self._cubature = Cubature(scatter, count, smooth, most=max(count, 64))
         self.size, self.is_exact = self._cubature.size, self._cubature.is_exact
+        self.is_even = self._cubature.is_even
         self._order = _coarse_to_fine(self._cubature.offsets)
 
     def __call__(self, X: Tensor) -> Nodes:

@@ -140,15 +140,15 @@ def maximize_acquisition(
     iterations: int = 20,
     seed: int = 0,
 ) -> tuple[Tensor, Tensor]:
-    """`maximize` for a function of `b x batch x 1 x d`, which also looks near its `incumbent`, if it has one.
+    """`maximize` for a function of `b x batch x 1 x d`, which also looks near any `incumbent` that it has.
 
     Late in a study, most of an acquisition function's value lies in a spot that raw samples miss.
     A run that is a thousandth of the range from the best teaches as much, so the search stops there.
     """
     incumbent = getattr(acq_function, "incumbent", None)
     extra = None
-    if isinstance(incumbent, Tensor) and incumbent.shape == domain.low.shape:
-        extra = around(domain, incumbent[None], max(1, raw_samples // 4), seed)
+    if isinstance(incumbent, Tensor) and incumbent.shape[-domain.low.dim() :] == domain.low.shape:
+        extra = around(domain, incumbent.reshape(-1, *domain.low.shape), max(1, raw_samples // 4), seed)
         factors = getattr(acq_function, "noise_factors", None)
         if factors is not None and domain.pool is None:
             extra = domain.sample(len(extra), seed + 1).where(factors, extra)

@@ -8,11 +8,12 @@ import numpy as np
 
 from robustbo_torch.study.errors import did_you_mean, listed, quoted
 from robustbo_torch.study.methods import METHODS
+from robustbo_torch.study.variables import TRADE_OFF_KEYS
 
 if TYPE_CHECKING:
     from robustbo_torch.study.spec import Spec
 
-_MOST_CONDITIONS = 20_000
+_MOST_CONDITIONS, _MOST_GOALS = 20_000, 6
 
 
 def _without_a_worst_case(spec: "Spec") -> Iterator[str]:
@@ -83,16 +84,35 @@ def _crossed_array_conflicts(spec: "Spec") -> Iterator[str]:
                 )
 
 
+def _trade_off_conflicts(spec: "Spec") -> Iterator[str]:
+    if spec.is_trade_off and len(spec.wanted) > _MOST_GOALS:
+        yield (
+            f"the outcomes {listed(spec.wanted)} compete, and a trade-off can have {_MOST_GOALS} at most. "
+            'Give the others goal = "limit", with low or high.'
+        )
+    if spec.is_trade_off and spec.edge == "fail":
+        yield (
+            'edge = "fail" has one fail_value, which cannot stand for goals that compete. Narrow the ranges '
+            'and use edge = "extend", or use edge = "truncate".'
+        )
+    for name, outcome in () if spec.is_trade_off else spec.wanted.items():
+        keys = outcome.model_fields_set.intersection(TRADE_OFF_KEYS) - {"weight" * (outcome.goal == "target")}
+        if keys:
+            reason = (
+                f"several {outcome.goal}s make one value" if len(spec.wanted) > 1 else "there is one goal"
+            )
+            yield (
+                f"outcomes.{name} has {min(keys)}, which belongs to goals that compete, but {reason}. Remove "
+                "it, or add an outcome to maximize or minimize."
+            )
+
+
 def conflicts(spec: "Spec") -> Iterator[str]:
     """Why the spec has no meaning, each reason with its remedy; nothing for a sound spec."""
     kinds = {outcome.goal for outcome in spec.wanted.values()}
     if not kinds:
         yield 'outcomes has only limits. Give one the goal "maximize", "minimize", "target" or "yield".'
-    if len(spec.wanted) > 1 and kinds not in ({"target"}, {"yield"}):
-        yield (
-            f"the outcomes {listed(spec.wanted)} compete. A study has one outcome to maximize or minimize, "
-            'or several targets, or several yields. Give the others goal = "limit", with low or high.'
-        )
+    yield from _trade_off_conflicts(spec)
 
     if "level" in spec.model_fields_set and not spec.is_tail:
         yield f'level has no meaning with risk = "{spec.risk}". Remove it, or use risk = "var" or "cvar".'

@@ -33,6 +33,7 @@ def _only_outcome(spec: "Spec", *goals: str) -> bool:
 
 
 _ALWAYS = Scope("nothing", lambda spec: True)
+_TRADE_OFF = Scope("goals that compete", lambda spec: spec.is_trade_off)
 _EXPECTATION = Scope(
     'one outcome to maximize or minimize, risk = "expectation" and no limit outcomes',
     lambda spec: _only_outcome(spec, "maximize", "minimize") and spec.risk == "expectation",
@@ -62,6 +63,7 @@ METHODS = {
     "sweet_spot": Method(_ALWAYS, "methods:sweet_spot"),
     # It fits no model, and so is never built.
     "space_filling": Method(_ALWAYS, "methods:automatic"),
+    "hypervolume_improvement": Method(_TRADE_OFF, "methods:hypervolume_improvement"),
     "knowledge_gradient": Method(_EXPECTATION, "methods:knowledge_gradient"),
     "expected_improvement": Method(_EXPECTATION, "methods:expected_improvement"),
     "robust_expected_improvement": Method(_AT_THE_SETTING, "methods:robust_expected_improvement"),

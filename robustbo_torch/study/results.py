@@ -31,6 +31,20 @@ class Forecast:
 
 
 @dataclass(frozen=True)
+class GoalForecast(Forecast):
+    """One goal of a trade-off: its `value` in the compromise, with a 90% credible interval.
+
+    `desirability` goes from 0 at the `acceptable` value to 1 at the `ideal` one, stated or assumed.
+    """
+
+    value: float
+    interval: tuple[float, float]
+    acceptable: float
+    ideal: float
+    desirability: float
+
+
+@dataclass(frozen=True)
 class Recommendation(Choice):
     """The best setting. `nominal` is the one that ignoring variation would pick."""
 

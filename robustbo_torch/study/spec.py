@@ -135,8 +135,18 @@ class Spec(Section):
 
     @property
     def goal(self) -> str:
-        """The goal that the wanted outcomes share."""
-        return next(iter(self.wanted.values())).goal
+        """The goal that the wanted outcomes share, or else "trade_off"."""
+        return "trade_off" if self.is_trade_off else next(iter(self.wanted.values())).goal
+
+    @property
+    def is_trade_off(self) -> bool:
+        """Whether goals compete. Several targets make one distance, and several yields one yield."""
+        return len(self.wanted) > 1 and {o.goal for o in self.wanted.values()} not in ({"target"}, {"yield"})
+
+    @property
+    def wants_a_front(self) -> bool:
+        """Whether it is a trade-off that does not say enough to settle the compromise."""
+        return self.is_trade_off and any(None in (o.acceptable, o.ideal) for o in self.wanted.values())
 
     @property
     def is_tail(self) -> bool:

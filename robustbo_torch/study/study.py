@@ -133,11 +133,30 @@ class Study:
         self._table.edit(record)
 
     def recommend(self, environment: Environment | None = None) -> Recommendation:
-        """The setting to use today, with its value and interval, the nominal setting and warnings."""
+        """The setting to use today, with its value and interval, the nominal setting and warnings.
+
+        Where goals compete it is the compromise, and its value is a desirability from 0 to 1.
+        """
         environment = checked_environment(self.spec, environment)
         found = self.informed_advisor().recommend(environment)
         found.warnings.extend(self._table.read().grid.notes)
         return found
+
+    def front(self, n: int = 20, environment: Environment | None = None) -> DataFrame:
+        """At most `n` undominated settings: the inputs, and each goal's <outcome>_value, _low and _high.
+
+        They are in the order of the first goal, best first. If none is acceptable on every goal they are the
+        nearest, and if none meets the limits there are no rows. `attrs["warnings"]` lists what to know.
+        """
+        if not self.spec.is_trade_off:
+            raise StudyError(
+                "a front needs goals that compete, and the spec has one value: one goal, or only targets, or "
+                "only yields. Add an outcome to maximize or minimize, or use recommend."
+            )
+        n, environment = whole_number("n", n, 1), checked_environment(self.spec, environment)
+        table = self.informed_advisor().front(n, environment)
+        table.attrs["warnings"] += self._table.read().grid.notes
+        return table
 
     def predict(self, rows: DataFrame | list[Mapping[str, Any]] | Mapping[str, Any]) -> DataFrame:
         """For each setting: <outcome>_mean, <outcome>_sd (of one new run), value, low, high.

@@ -292,11 +292,12 @@ class Input(Variable):
         return self
 
 
+TRADE_OFF_KEYS = ("acceptable", "ideal", "weight")
 _KEYS_OF_GOAL = {
-    "maximize": (),
-    "minimize": (),
-    "target": ("target", "weight"),
-    "yield": ("low", "high"),
+    "maximize": TRADE_OFF_KEYS,
+    "minimize": TRADE_OFF_KEYS,
+    "target": ("target", *TRADE_OFF_KEYS),
+    "yield": ("low", "high", *TRADE_OFF_KEYS),
     "limit": ("low", "high", "probability"),
 }
 
@@ -307,6 +308,8 @@ class Outcome(Section):
     goal: Literal["maximize", "minimize", "target", "yield", "limit"]
     target: Number | None = None
     weight: Positive = 1.0
+    acceptable: Number | None = None
+    ideal: Number | None = None
     low: Number | None = None
     high: Number | None = None
     probability: Probability = 0.95
@@ -343,6 +346,34 @@ class Outcome(Section):
         ):
             if value is not None and not low <= value <= high:
                 raise ValueError(f"has {key} = {value:g}, which its range rules out. Correct one of them.")
+        return self
+
+    @property
+    def sign(self) -> int:
+        """1 if a larger value is better, and -1 if a smaller one is."""
+        return -1 if self.goal in ("minimize", "target") else 1
+
+    @model_validator(mode="after")
+    def _can_be_desired(self) -> Self:
+        least, most, what = {
+            "target": (
+                0,
+                math.inf,
+                "A target's value is its distance from the target, which is zero or more.",
+            ),
+            "yield": (0, 1, "A yield's value is a share from 0 to 1, such as 0.95."),
+        }.get(self.goal, (-math.inf, math.inf, ""))
+        for key, value in (("acceptable", self.acceptable), ("ideal", self.ideal)):
+            if value is not None and not least <= value <= most:
+                raise ValueError(f"has {key} = {value:g}. {what}")
+        worst, best = (least, most)[:: self.sign]
+        acceptable = worst if self.acceptable is None else self.acceptable
+        ideal = best if self.ideal is None else self.ideal
+        if self.sign * (ideal - acceptable) <= 0:
+            raise ValueError(
+                f"has acceptable = {acceptable:g} and ideal = {ideal:g}, but the ideal has to be "
+                f"{'larger' if self.sign > 0 else 'smaller'}. {what or 'Swap them, or change the goal.'}"
+            )
         return self
 
 

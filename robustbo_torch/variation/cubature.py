@@ -31,7 +31,8 @@ class Cubature:
     With `smooth`, the rule is for averages of smooth functions: a Gauss rule where `count` affords one,
     and moment-matched Sobol points elsewhere. Without, a case's points are equally likely, as tails need.
     Measured deviations and other cases are all used, up to `most`, by default eight times `count`. `is_exact`
-    says that nothing was left out. The weights sum to one, less the chance of landing where an edge fails.
+    says that nothing was left out, and `is_even` that all weights are the same. They sum to one, less the
+    chance of landing where an edge fails.
     """
 
     def __init__(
@@ -44,6 +45,7 @@ class Cubature:
         nodes, weights = _joined(factors, chances, count, smooth, seed)
         self.size, self._weights = len(nodes), tensor_like(weights, zero)
         self.is_exact = not factors and self.size == math.prod(len(part.chances) for part in scatter.finite)
+        self.is_even = bool(np.ptp(weights) < 1e-12) and not scatter.has_edge
         indices = torch.as_tensor(cases.repeat(self.size // len(cases), axis=0), device=zero.device)
         sizes = [len(part.factors) for part in scatter.continuous]
         self._finite = list(zip(finite, indices.mT, strict=True))

@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -13,9 +13,12 @@ from torch import Tensor
 
 from robustbo_torch.decisions.criterion import Criterion
 from robustbo_torch.decisions.draws import Assessment, assess
+from robustbo_torch.decisions.several.front import Found
+from robustbo_torch.decisions.several.trade_off import TradeOff, assess_goals, most_desirable
+from robustbo_torch.models.noise.aleatoric import VarianceFunction
 from robustbo_torch.numerics import in_chunks, sobol
 from robustbo_torch.optim.domain import Domain, NoFeasibleSetting
-from robustbo_torch.study.advice import cautions
+from robustbo_torch.study.advice import cautions, fronts
 from robustbo_torch.study.advice.batches import sharing
 from robustbo_torch.study.advice.deciding import Decision, decide, supported
 from robustbo_torch.study.advice.designs import (
@@ -25,6 +28,7 @@ from robustbo_torch.study.advice.designs import (
     starting_batches,
     starting_runs,
 )
+from robustbo_torch.study.advice.desirability import by_the_front, by_the_runs
 from robustbo_torch.study.advice.encoding import Encoding, tensor
 from robustbo_torch.study.advice.failures import Failures
 from robustbo_torch.study.advice.planner import Planner
@@ -96,8 +100,30 @@ class Advisor:
         return Surrogate(self.finished, self.encoding)
 
     @cached_property
+    def _rough(self) -> Criterion:
+        """`criterion`, short of a trade-off's defaults that take a search."""
+        stated = state_criterion(self.encoding, self.surrogate)
+        return by_the_runs(self.spec, cast(TradeOff, stated), self.done) if self.spec.is_trade_off else stated
+
+    @cached_property
     def criterion(self) -> Criterion:
-        return state_criterion(self.encoding, self.surrogate)
+        if not self.spec.wants_a_front:
+            return self._rough
+        return by_the_front(self.encoding, cast(TradeOff, self._rough), self.done, self.seed)
+
+    @property
+    def trade_off(self) -> TradeOff:
+        """`criterion`, where goals compete."""
+        return cast(TradeOff, self.criterion)
+
+    @property
+    def _short_of_ideals(self) -> Criterion:
+        """Enough of `criterion` for a front, which does not depend on the ideal values."""
+        return self.criterion if any(o.acceptable is None for o in self.spec.wanted.values()) else self._rough
+
+    @property
+    def _noise_doubt(self) -> VarianceFunction | None:
+        return self.surrogate.noise_doubt if self._rough.process_variance else None
 
     @cached_property
     def _failures(self) -> Failures:
@@ -137,7 +163,7 @@ class Advisor:
         return self.spec.method == "space_filling" or (is_starting and not is_exhausted)
 
     def _planner(self, usable: Domain, domain: Domain) -> Planner:
-        parts = (self.encoding, self.surrogate, self.criterion, self._failures)
+        parts = (self.encoding, self.surrogate, self._short_of_ideals, self._failures)
         return Planner(*parts, usable, domain, self.done, self.seed)
 
     def _for_a_batch(self, usable: Domain, domain: Domain, count: int) -> Tensor:
@@ -178,7 +204,14 @@ class Advisor:
         nominal = self._choice(self._decide(without_variation(encoding, surrogate, criterion), domain).X)
         robust = self._choice(decision.X)
         forecasts = forecast(spec, surrogate, criterion, decision.X)
+        terms: list[str] = []
+        if spec.is_trade_off:
+            merits = Assessment(*(part[0] for part in self.assess_goals(decision.X[None])))
+            forecasts = fronts.with_values(spec, self.trade_off, merits, forecasts)
+            terms += fronts.in_the_way(spec, self.trade_off, merits.value)
+            terms += fronts.assumed(spec, self.trade_off, ("acceptable", "ideal"))
         warnings = [
+            *terms,
             *cautions.about_suspects(surrogate),
             *cautions.about_drift(surrogate),
             *cautions.about_the_variation(encoding, self.finished),
@@ -205,8 +238,37 @@ class Advisor:
 
     def assess(self, X: Tensor) -> Assessment:
         """What the settings `X` (`k x d`) are believed to deliver."""
-        criterion = self.criterion
-        return assess(criterion, X, self.surrogate.noise_doubt if criterion.process_variance else None)
+        return assess(self.criterion, X, self._noise_doubt)
+
+    def assess_goals(self, X: Tensor) -> Assessment:
+        """For a trade-off: each goal's merit in the compromise at the settings `X`, `k x m`."""
+        return most_desirable(self.trade_off.goal, assess_goals(self.trade_off, X, self._noise_doubt))
+
+    @_in_the_users_terms()
+    def find_front(self, count: int, environment: Environment) -> Found:
+        trade_off, domain = cast(TradeOff, self._short_of_ideals), self.encoding.domain_in(environment)
+        return fronts.safe_front(trade_off, domain, self._failures, count, self.seed, self._noise_doubt)
+
+    def front(self, count: int, environment: Environment) -> DataFrame:
+        """With its warnings in `attrs`. It has no rows if no setting meets the limits."""
+        spec, surrogate, trade_off = self.spec, self.surrogate, cast(TradeOff, self._short_of_ideals)
+        found = self.find_front(count, environment)
+        table = fronts.front_table(self.encoding, trade_off, found)
+        nearest = trade_off.goal.desirability(found.merits.value).argmax()
+        unmet = list(fronts.in_the_way(spec, trade_off, found.merits.value[nearest]))
+        if not found.meets_limits:
+            forecasts = forecast(spec, surrogate, trade_off, found.X[nearest])
+            table, unmet = table[:0].copy(), list(cautions.about_the_limits(spec, forecasts))
+        table.attrs["warnings"] = [
+            *unmet,
+            *fronts.assumed(spec, trade_off, ("acceptable",)),
+            *cautions.about_suspects(surrogate),
+            *cautions.about_drift(surrogate),
+            *cautions.about_the_variation(self.encoding, self.finished),
+            *cautions.about_the_runs(self.encoding, surrogate, trade_off, self.done),
+            *cautions.unseen(spec, self.finished, environment),
+        ]
+        return table
 
     @torch.no_grad()
     def predict(self, rows: DataFrame) -> DataFrame:

@@ -78,8 +78,9 @@ def about_the_promise(
 ) -> Iterator[str]:
     """The outcomes that are expected far outside all that the runs have shown."""
     for name, model in surrogate.outcomes.items():
-        is_extremum = spec.outcomes[name].goal in ("maximize", "minimize")
-        promised, (low, high) = value if is_extremum else forecasts[name].mean, map(float, model.Y.aminmax())
+        promised, (low, high) = forecasts[name].mean, map(float, model.Y.aminmax())
+        if spec.outcomes[name].goal in ("maximize", "minimize"):
+            promised = getattr(forecasts[name], "value", value)
         # The value of a failure may well lie beyond the runs.
         if spec.fail_value is not None:
             low, high = min(low, spec.fail_value), max(high, spec.fail_value)
@@ -221,9 +222,10 @@ def about_the_limits(spec: Spec, forecasts: Mapping[str, Forecast]) -> Iterator[
         for name, outcome in spec.outcomes.items()
         if outcome.goal == "limit"
     )
+    together = f", and all at once in {spec.level:.1%} of cases" * (spec.is_trade_off and spec.risk == "var")
     yield (
-        f"No setting is believed to meet every limit with its probability. At the nearest, {shares}. "
-        "Make more runs, or relax a limit."
+        f"No setting is believed to meet every limit with its probability{together}. At the nearest, "
+        f"{shares}. Make more runs, or relax a limit."
     )
 
 
@@ -233,7 +235,8 @@ def out_of_reach(
     """The targets and yield limits that the predicted mean misses even where it comes nearest."""
     if not criterion.goal.counts_noise:
         return
-    limited, wanted = windows(spec, surrogate), spec.wanted
+    limited = windows(spec, surrogate)
+    wanted = {name: o for name, o in spec.wanted.items() if o.goal in ("target", "yield")}
 
     def misses(X: Tensor) -> Tensor:
         gaps = []

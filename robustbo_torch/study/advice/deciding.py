@@ -17,6 +17,8 @@ from robustbo_torch.optim.feasibility import Feasibility
 from robustbo_torch.study.advice.failures import LIKELY, SURE, Failures
 from robustbo_torch.study.errors import StudyError
 
+ALL_FAILED = "Runs have failed near every setting that is allowed. Make more runs until some work."
+
 
 class Decision(NamedTuple):
     X: Tensor  # batch x d
@@ -67,33 +69,38 @@ def is_remote(x: Tensor, X: Tensor, runs: Failures) -> bool:
     return bool(gaps) and bool(runs.distance(x[None], X) > torch.cat(gaps).quantile(0.95))
 
 
-def _clear_of_failures(criterion: Criterion, domain: Domain, failures: Failures, seed: int) -> Best:
-    """Past the last success the border could be anywhere, and so could a hole between two successes.
+def cautious_domains(criterion: Criterion, domain: Domain, failures: Failures) -> list[list[Domain]]:
+    """Groups of the parts of `domain` that keep clear of failures, the surest group first.
 
+    Past the last success the border could be anywhere, and so could a hole between two successes.
     So the choice is among the settings that worked, and under scatter also among those well inside them.
     """
-    runs, tried = failures.worked, _tried(criterion, domain, failures.worked)
+    tried = _tried(criterion, domain, failures.worked)
     in_use = partial(failures.safety_in_use, scatter=criterion.scatter, ratio=4.0, margin=SURE)
     first = [tried.where(in_use)]
     if not criterion.scatter.is_zero:
         first.append(domain.where(partial(in_use, ratio=1.5)))
     # The later ones are for successes that all lie in other environments, or outside today's ranges.
-    for cautious in (
+    return [
         first,
         [tried.where(partial(failures.safety, ratio=4.0, margin=LIKELY))],
         [tried.where(partial(failures.safety, ratio=2.0, margin=LIKELY))],
         [domain.where(partial(failures.safety, ratio=1.0, margin=LIKELY))],
         [domain.where(partial(failures.safety, ratio=1.0, margin=0.0))],
-    ):
+    ]
+
+
+def _clear_of_failures(criterion: Criterion, domain: Domain, failures: Failures, seed: int) -> Best:
+    for cautious in cautious_domains(criterion, domain, failures):
         found = []
         for each in cautious:
             with suppress(NoFeasibleSetting):
-                found.append(best_setting(criterion, each, runs, seed))
+                found.append(best_setting(criterion, each, failures.worked, seed))
         if found:
             return max(
                 found, key=lambda best: (bool(best.meets_limits), float(criterion.estimate(best.X[:1])))
             )
-    raise StudyError("Runs have failed near every setting that is allowed. Make more runs until some work.")
+    raise StudyError(ALL_FAILED)
 
 
 @torch.no_grad()

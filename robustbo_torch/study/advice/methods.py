@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import TypeVar, cast
 
 import torch
 from botorch.acquisition import AcquisitionFunction
@@ -14,16 +15,20 @@ from robustbo_torch.acquisition.contextual import (
     rivals_by_environment,
     spread_out,
 )
+from robustbo_torch.acquisition.hypervolume import HypervolumeImprovement
 from robustbo_torch.acquisition.knowledge_gradient import KnowledgeGradient, rival_settings
 from robustbo_torch.acquisition.robust_improvement import LogRobustExpectedImprovement
 from robustbo_torch.acquisition.stable_opt import StableOpt
 from robustbo_torch.acquisition.sweet_spot import RiskImprovement
 from robustbo_torch.acquisition.target import LogTargetExpectedImprovement, TargetLowerConfidenceBound
 from robustbo_torch.decisions.criterion import Criterion
+from robustbo_torch.decisions.several.trade_off import TradeOff
 from robustbo_torch.models.noise.aleatoric import AleatoricVariance
 from robustbo_torch.models.noise.propagated_variance import PropagatedVariance
 from robustbo_torch.optim.domain import Domain, NoFeasibleSetting
 from robustbo_torch.optim.search import maximize
+
+Judge = TypeVar("Judge", bound=Criterion)
 
 
 @dataclass(frozen=True)
@@ -44,6 +49,7 @@ class Situation:
     claimed: Tensor
     seed: int
     runnable: Domain | None = None
+    wants_a_front: bool = False
 
     @cached_property
     def informed(self) -> Criterion:
@@ -76,12 +82,24 @@ def knowledge_gradient(now: Situation) -> AcquisitionFunction:
     return KnowledgeGradient(now.model, now.informed, rivals, now.measured, None, now.seed)
 
 
+def _where_runs_reach(now: Situation, criterion: Judge) -> Judge:
+    """Doubt beyond the ranges never shrinks, and would draw every run to their edge."""
+    if criterion.scatter.is_zero or criterion.scatter.has_edge:
+        return criterion
+    beyond = now.bounds.new_tensor([[-torch.inf], [torch.inf]])
+    return replace(criterion, visible=now.bounds.where(criterion.scatter.varies, beyond))
+
+
+def hypervolume_improvement(now: Situation) -> AcquisitionFunction:
+    trade_off = _where_runs_reach(now, cast(TradeOff, now.informed))
+    optimistic = trade_off.risk.name != "expectation"
+    return HypervolumeImprovement(
+        now.model, trade_off, now.domain, now.runs, optimistic, seed=now.seed, runnable=now.runnable
+    )
+
+
 def sweet_spot(now: Situation) -> AcquisitionFunction:
-    criterion = now.informed
-    if not criterion.scatter.is_zero and not criterion.scatter.has_edge:
-        # Doubt beyond the ranges never shrinks, and would draw every run to their edge.
-        beyond = now.bounds.new_tensor([[-torch.inf], [torch.inf]])
-        criterion = replace(criterion, visible=now.bounds.where(criterion.scatter.varies, beyond))
+    criterion = _where_runs_reach(now, now.informed)
     is_worst_case = criterion.risk.is_worst_case
     # The paper's incumbent, for the paper's problem.
     holds_a_run = is_worst_case and criterion.goal.is_outcome and not (criterion.limits or now.measured)
@@ -135,6 +153,8 @@ target_confidence_bound = partial(_for_target, TargetLowerConfidenceBound)
 def automatic(now: Situation) -> AcquisitionFunction:
     """The method that measured best: a closed form where one is exact, and the general method elsewhere."""
     criterion, scatter = now.criterion, now.criterion.scatter
+    if now.wants_a_front:
+        return hypervolume_improvement(now)
     if criterion.limits:
         return sweet_spot(now)
     if criterion.averaged is not None:

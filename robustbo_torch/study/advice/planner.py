@@ -130,6 +130,7 @@ class Planner:
             torch.cat([pending, self.failures.failed]),
             self.seed + len(self.done) + len(pending),
             self.domain.where(*safety),
+            encoding.spec.wants_a_front,
         )
 
     def _acquisition(self, now: Situation) -> AcquisitionFunction:
@@ -192,7 +193,7 @@ class Planner:
 
     def _is_near(self, x: Tensor, other: Tensor | None) -> bool:
         return other is not None and bool(
-            distance_to_nearest(self.domain, x[None], other[None], torch.inf) < _CONFIRMS
+            distance_to_nearest(self.domain, x[None], other.view(-1, len(x)), torch.inf) < _CONFIRMS
         )
 
     @torch.no_grad()

@@ -8,15 +8,18 @@ from torch import Tensor
 
 from robustbo_torch.decisions.criterion import Criterion
 from robustbo_torch.decisions.goals import Extremum, Goal, Limit, Target, Window, Yield
+from robustbo_torch.decisions.several.compromise import Compromise
+from robustbo_torch.decisions.several.trade_off import TradeOff
 from robustbo_torch.decisions.stencils import Spread
 from robustbo_torch.numerics import in_chunks
 from robustbo_torch.perturbations import Perturbation
 from robustbo_torch.risk import Risk
-from robustbo_torch.study.advice.encoding import Encoding
+from robustbo_torch.study.advice.encoding import Encoding, tensor
 from robustbo_torch.study.advice.sources import perturbation_of
 from robustbo_torch.study.advice.surrogate import Surrogate
 from robustbo_torch.study.results import Forecast
 from robustbo_torch.study.spec import Spec
+from robustbo_torch.study.variables import Outcome
 from robustbo_torch.variation.scatter import Scatter
 
 # Below this share of an outcome's variance, the fitted noise is the model's own floor.
@@ -46,11 +49,25 @@ def state_criterion(encoding: Encoding, surrogate: Surrogate) -> Criterion:
     noise = surrogate.process_variance if is_noisy else None
     risk = Risk(spec.risk, spec.level)
     goal, beliefs = _goal(spec, surrogate), [outcome.belief for outcome in surrogate.outcomes.values()]
-    return Criterion.of(surrogate.model, encoding.bounds, perturbation, goal, risk, limits, noise, beliefs)
+    kind = TradeOff if spec.is_trade_off else Criterion
+    return kind.of(surrogate.model, encoding.bounds, perturbation, goal, risk, limits, noise, beliefs)
 
 
 def _goal(spec: Spec, surrogate: Surrogate) -> Goal:
+    """A trade-off's acceptable and ideal values are still to be set."""
     wanted = {i: outcome for i, outcome in enumerate(spec.outcomes.values()) if outcome.goal != "limit"}
+    if not spec.is_trade_off:
+        return _shared_goal(spec, surrogate, wanted)
+    # A weight counts in the compromise, and not again in a target's distance.
+    alone = ({i: outcome.model_copy(update={"weight": 1.0})} for i, outcome in wanted.items())
+    weights = tensor([outcome.weight for outcome in wanted.values()])
+    return Compromise(
+        tuple(_shared_goal(spec, surrogate, each) for each in alone), 0 * weights, weights, weights
+    )
+
+
+def _shared_goal(spec: Spec, surrogate: Surrogate, wanted: dict[int, Outcome]) -> Goal:
+    """Of outcomes, by their places, that make one value."""
     first, kind = next((i, outcome.goal) for i, outcome in wanted.items())
     if kind == "yield":
         return Yield(tuple(window for window in windows(spec, surrogate).values() if window.output in wanted))

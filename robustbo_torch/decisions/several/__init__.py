@@ -1,0 +1,1 @@
+"""Several goals at once: their compromise, and the front of what can be had."""

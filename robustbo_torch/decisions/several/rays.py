@@ -1,0 +1,149 @@
+"""A front in polar coordinates: how far it reaches from the acceptable values, along each ray.
+
+For lengths ρ along rays that are uniform on the unit sphere, the hypervolume is V E ρᵐ, where V is the unit
+ball's volume in one orthant (Zhang and Golovin, "Random hypervolume scalarizations for provable
+multi-objective black box optimization"). This holds for a multivariate VaR too, whose sets it never lists.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.special import betaincinv
+from torch import Tensor
+
+from robustbo_torch.decisions.best import Best, polish, promising_runs
+from robustbo_torch.decisions.goals import Outputs
+from robustbo_torch.decisions.several.compromise import CREDIT
+from robustbo_torch.decisions.several.trade_off import TradeOff, fields_of
+from robustbo_torch.decisions.stencils import Nodes
+from robustbo_torch.numerics import in_chunks, sobol, soft_minimum, tensor_like
+from robustbo_torch.optim.domain import Domain, NoFeasibleSetting
+from robustbo_torch.optim.feasibility import Feasibility
+
+
+def even_rays(count: int, goals: int, seed: int, like: Tensor) -> Tensor:
+    """`count x m` unit vectors, spread evenly over the positive orthant. Their squares are Dirichlet(½)."""
+    shares = betaincinv(0.5, np.arange(goals - 1, 0, -1) / 2, sobol(count, goals - 1, seed))
+    left = np.pad(np.cumprod(1 - shares, axis=-1), ((0, 0), (1, 0)), constant_values=1)
+    squares = left * np.pad(shares, ((0, 0), (0, 1)), constant_values=1)
+    return tensor_like(np.sqrt(squares).clip(1e-4), like)
+
+
+def edge_rays(goals: int, like: Tensor) -> Tensor:
+    """`m x m`: each nearly along one goal's axis, where the front ends."""
+    return tensor_like(np.eye(goals).clip(0.003), like)
+
+
+def log_unit_volume(goals: int) -> float:
+    return goals * math.log(math.pi**0.5 / 2) - math.lgamma(goals / 2 + 1)
+
+
+@dataclass(frozen=True)
+class Reach(TradeOff):
+    """Scores a setting by its length along its own ray, in units of the spans from acceptable to ideal.
+
+    `rays` is `... x u x m`, and broadcasts with the settings. A score needs u = 1.
+    """
+
+    rays: Tensor | None = None
+
+    @classmethod
+    def along(cls, trade_off: TradeOff, rays: Tensor) -> Reach:
+        return cls(**fields_of(trade_off, TradeOff), rays=rays)
+
+    def lengths(self, f: Outputs, variance: Outputs, nodes: Nodes) -> Tensor:
+        """Along every ray: `... x u`. One is negative where a value is not acceptable."""
+        assert self.rays is not None
+        if self.is_joint:
+            cases = self.cases(f, variance, nodes)
+            scaled = self.goal.scaled(cases.merits)
+            lengths = self.reached(scaled, self.rays, cases)
+        else:
+            scaled = self.goal.scaled(self.merits(f, variance, nodes))
+            lengths = (scaled / self.rays).amin(-1)
+            if self.rounding:
+                # Any rising function has its best settings on the front, and this one has no crease.
+                lengths = soft_minimum(scaled / self.rays, scaled.new_tensor(self.rounding)).squeeze(-1)
+        return lengths + CREDIT * scaled.mean((-2, -1)).unsqueeze(-1) if self.rounding else lengths
+
+    def score(self, f: Outputs, variance: Outputs, nodes: Nodes) -> Tensor:
+        return self.lengths(f, variance, nodes).squeeze(-1)
+
+    def level(self, score: Tensor) -> Tensor:
+        # Along a ray near an axis, a length falls a thousand times faster than it rose.
+        return score.asinh()
+
+    def estimate_lengths(self, X: Tensor) -> Tensor:
+        nodes = self.stencil(X)
+        return self.lengths(*self.predict(X, nodes.points, self.outputs), nodes)
+
+    def paired(self, batch: torch.Size) -> Reach:
+        """For settings `... x u x batch x d`, each with one of the `u x m` rays."""
+        assert self.rays is not None
+        return replace(self, rays=self.rays.view(len(self.rays), *[1] * len(batch), 1, -1))
+
+
+class Survey(NamedTuple):
+    """Settings all over a domain, for searches to start from."""
+
+    domain: Domain  # of the settings
+    X: Tensor  # k x batch x d
+    merits: Tensor  # k x batch x m
+    is_feasible: Tensor  # k x batch: meets the constraints and limits, or comes nearest to that
+
+
+@torch.no_grad()
+def survey(trade_off: TradeOff, domain: Domain, runs: Tensor | None, count: int, seed: int) -> Survey:
+    """Of `count` even settings and the best `runs` (`batch x n x d`), or of the whole pool."""
+    domain = trade_off.settings(domain)
+    X = domain.sample(count, seed)
+    if runs is not None and domain.pool is None:
+        X = torch.cat([X, promising_runs(trade_off, domain, runs, count).expand(-1, *X.shape[1:])])
+    feasibility = Feasibility(domain, X)
+    X = X if domain.pool is not None else feasibility.restore(X)
+    is_allowed = feasibility.violation(X) == 0
+    if not is_allowed.any(0).all():
+        raise NoFeasibleSetting
+    X = X.where(is_allowed.unsqueeze(-1), X.take_along_dim(is_allowed.long().argmax(0)[None, ..., None], 0))
+    merits = in_chunks(trade_off.estimate_merits, X, trade_off.cost * X[0, ..., 0].numel())[..., 0, :]
+    return Survey(domain, X, merits, _nearest_to_the_limits(trade_off, X))
+
+
+def _nearest_to_the_limits(trade_off: TradeOff, X: Tensor) -> Tensor:
+    if not trade_off.limits:
+        return torch.ones_like(X[..., 0], dtype=torch.bool)
+    slack = in_chunks(trade_off.estimate_slacks, X, trade_off.cost * X[0, ..., 0].numel()).amin(-1)
+    return slack >= slack.amax(0).clamp_max(0)
+
+
+def spanning(trade_off: TradeOff, seen: Survey) -> TradeOff:
+    """With the best merits `seen` as the ideal, so that even rays meet the front evenly."""
+    acceptable = trade_off.goal.acceptable.expand_as(seen.merits[0])
+    best = seen.merits.where(seen.is_feasible.unsqueeze(-1), -torch.inf).amax(0)
+    least = 0.1 * (seen.merits.amax(0) - seen.merits.median(0).values)
+    span = (best - acceptable).maximum(least).maximum(1e-6 * acceptable.abs())
+    return trade_off.between(acceptable, acceptable + span.where(span > 0, 1.0))
+
+
+@torch.no_grad()
+def farthest(reach: Reach, X: Tensor, is_feasible: Tensor) -> Tensor:
+    """Of the feasible settings `X` (`k x batch x d`), the farthest along each ray: `u x batch x d`."""
+    assert reach.rays is not None
+    cost = max(reach.cost, reach.stencil.size * len(reach.rays)) * X[0, ..., 0].numel()
+    lengths = in_chunks(reach.estimate_lengths, X, cost).where(is_feasible.unsqueeze(-1), -torch.inf)
+    return X.take_along_dim(lengths.argmax(0).movedim(-1, 0).unsqueeze(-1), 0)
+
+
+def climb_rays(reach: Reach, domain: Domain, X: Tensor, iterations: int, keep: int = 0) -> Best:
+    """Improves each ray's setting (`u x batch x d`). A worst case first finds `keep` worst points."""
+    paired = reach.paired(domain.batch_shape)
+    if domain.pool is not None:
+        slacks = paired.estimate_slacks(X) if reach.limits else torch.ones_like(X)
+        return Best(paired, X[None], (slacks >= 0).all(-1))
+    paired = paired.sharpened(X[None], keep) if keep else paired
+    return polish(paired, Reach.estimate, domain.expand(X.shape[:-1]), X[None], iterations)

@@ -1,0 +1,240 @@
+"""The criterion of several goals. Each has the value that it would have alone, except under VaR.
+
+There the values are reached together in a share `level` of the cases, and a case that breaks a limit reaches
+nothing. A setting then has a whole set of values: Prékopa, "Multivariate value at risk and related topics".
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from functools import cached_property, reduce
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from robustbo_torch.decisions.criterion import Criterion, variance_over
+from robustbo_torch.decisions.draws import REACH, Assessment, assess, assess_on
+from robustbo_torch.decisions.goals import Outputs, root
+from robustbo_torch.decisions.several.compromise import Compromise, stacked
+from robustbo_torch.decisions.stencils import Cover, Nodes, Spread
+from robustbo_torch.models.noise.aleatoric import VarianceFunction
+from robustbo_torch.models.posterior.belief import Belief, Values
+from robustbo_torch.numerics import in_chunks, normal_draws, sobol, tensor_like
+from robustbo_torch.perturbations import Perturbation
+from robustbo_torch.risk import Risk
+from robustbo_torch.variation.scatter import Scatter
+
+
+def fields_of(criterion: Criterion, kind: type[Criterion]) -> dict[str, Any]:
+    """Those that a criterion of this `kind` has too."""
+    return {field.name: getattr(criterion, field.name) for field in fields(kind)}
+
+
+class Cases(NamedTuple):
+    """What single parts or runs give."""
+
+    merits: Tensor  # ... x k x m
+    weights: Tensor  # ... x k
+    kept: Tensor  # ... x k: the weight that also keeps every limit
+
+
+@dataclass(frozen=True)
+class TradeOff(Criterion):
+    """Its score is the compromise's desirability.
+
+    If `is_integrated`, every goal is a Gaussian average, and `beliefs` are about those: it needs no nodes.
+    """
+
+    goal: Compromise
+    is_integrated: bool = False
+
+    def prepared(self) -> Self:
+        goals = tuple(self._over_noise(goal) for goal in self.goal.parts)
+        new = replace(self, goal=replace(self.goal, goals=goals), is_integrated=False)
+        if self.limits or self.scatter.is_zero or not all(each.is_gaussian for each in new.alone):
+            return new
+        averages = {each.outputs[0]: each.averaged for each in new.alone}
+        beliefs = [averages.get(output) or belief for output, belief in enumerate(self.beliefs)]
+        return replace(new, beliefs=beliefs, is_integrated=True)
+
+    @cached_property
+    def alone(self) -> list[Criterion]:
+        """The criterion of each goal, were it the only one."""
+        shared = Criterion(**fields_of(self, Criterion))
+        return [replace(shared, goal=goal, limits=()).prepared() for goal in self.goal.parts]
+
+    def between(self, acceptable: Tensor, ideal: Tensor) -> Self:
+        """With these merits (`batch x m`) as the ends of the desirabilities."""
+        return replace(self, goal=replace(self.goal, acceptable=acceptable, ideal=ideal))
+
+    def if_nothing_varied(self) -> Self:
+        """By the posterior mean, with limits that hold at the set point."""
+        still = Perturbation()
+        return replace(
+            self,
+            perturbation=still,
+            scatter=Scatter(still, self.scatter.zero),
+            risk=Risk("expectation"),
+            process_variance=None,
+            counts_doubt=False,
+            is_integrated=False,
+        )
+
+    @property
+    def is_joint(self) -> bool:
+        return self.risk.name == "var"
+
+    @property
+    def outputs(self) -> Sequence[int]:
+        return [*self.goal.outputs, *(limit.output for limit in self.limits if self.is_joint)]
+
+    @cached_property
+    def stencil(self) -> Spread | Cover:
+        if self.is_integrated:
+            return Spread(Scatter(Perturbation(), self.scatter.zero), 1, smooth=True)
+        return super().stencil
+
+    def values(self, belief: Belief, points: Tensor) -> Values:
+        return belief.at(points, averaged=True) if self.is_integrated else super().values(belief, points)
+
+    def predict(self, X: Tensor, points: Tensor, outputs: Sequence[int]) -> tuple[Outputs, Outputs]:
+        if self.is_integrated:
+            return [belief.mean(points, averaged=True) for belief in self.beliefs], self.noise(points)
+        return super().predict(X, points, outputs)
+
+    def score(self, f: Outputs, variance: Outputs, nodes: Nodes) -> Tensor:
+        rounding = 0.02 / self.fineness**1.5 if self.for_search else 0.0
+        return self.goal.desirability(self.merits(f, variance, nodes), rounding).amax(-1)
+
+    def estimate_merits(self, X: Tensor) -> Tensor:
+        """`merits` as `estimate` has them: `... x d` to `... x w x m`."""
+        nodes = self.stencil(X)
+        return self.merits(*self.predict(X, nodes.points, self.outputs), nodes)
+
+    def own_merits(self, f: Outputs, variance: Outputs, nodes: Nodes) -> Tensor:
+        """Of each goal alone: `... x m`."""
+        return stacked([goal.merit(self._risk_of(goal, f, variance, nodes)) for goal in self.goal.parts])
+
+    def merits(self, f: Outputs, variance: Outputs, nodes: Nodes) -> Tensor:
+        """What a setting delivers, `... x w x m`. Only under VaR is there more than one way to count it.
+
+        Each way starts from the goals' own VaRs, and lowers them in its own proportions until they are
+        reached together.
+        """
+        if not self.is_joint:
+            return self.own_merits(f, variance, nodes).unsqueeze(-2)
+        cases = self.cases(f, variance, nodes)
+        merits, weights = cases.merits.mT, cases.weights.unsqueeze(-2)
+        own = self._reduce(self.risk, merits, weights, None, 0.0).unsqueeze(-1)
+        # An outcome that does not vary is reached in every case, whatever its rounding errors.
+        least = 1e3 * torch.finfo(own.dtype).eps * (own.detach().abs() + self._spans)
+        steps = (root(variance_over(merits, weights)) + least).mT * self._ways
+        lengths = self.reached((merits - own + 100 * least).mT, steps, cases).clamp_max(0)
+        return own.mT + lengths.unsqueeze(-1) * steps
+
+    @property
+    def _spans(self) -> Tensor:
+        return (self.goal.ideal - self.goal.acceptable).unsqueeze(-1)
+
+    @cached_property
+    def _ways(self) -> Tensor:
+        """`w x m`: how much each goal gives up, in its own standard deviations. The first way is even."""
+        count = 0 if self.fineness <= 1 else 8 if self.for_search else 32
+        logs = 4 * sobol(max(count, 1), len(self.goal.parts), 0)[:count] - 2
+        return tensor_like(np.exp(np.pad(logs, ((1, 0), (0, 0)))), self.scatter.zero)
+
+    def cases(self, f: Outputs, variance: Outputs, nodes: Nodes) -> Cases:
+        """Each node, under several draws of any noise."""
+        y, weights = self._with_noise(f, variance, nodes.weights, self.goal.outputs)
+        quiet = [weights.new_zeros(())] * len(y)
+        merits, kept = stacked([goal.merit(goal.utility(y, quiet)) for goal in self.goal.parts]), weights
+        if self.limits:
+            # A blur that fades as the nodes grow in number gives the share of broken cases a slope.
+            blur = 0.0 if self.is_discrete else 1 / self.stencil.size
+            shares = (
+                c.share(f[c.output], variance[c.output] + blur * variance_over(f[c.output], nodes.weights))
+                for c in self.limits
+            )
+            kept = weights * reduce(torch.mul, shares).repeat_interleave(
+                weights.shape[-1] // nodes.weights.shape[-1], dim=-1
+            )
+        if nodes.outside is None:
+            return Cases(merits, weights, kept)
+        failed = merits.new_tensor([goal.failed(self.scatter.fail_value or 0.0) for goal in self.goal.parts])
+        merits = torch.cat([merits, failed.expand_as(merits[..., :1, :])], dim=-2)
+        kept = torch.cat([kept, nodes.outside.expand_as(kept[..., :1]) * (not self.limits)], dim=-1)
+        return Cases(merits, torch.cat([weights, nodes.outside], dim=-1), kept)
+
+    def reached(self, gaps: Tensor, steps: Tensor, cases: Cases) -> Tensor:
+        """The largest t for which `gaps` (`... x k x m`) reach t `steps` (`... x w x m`) together: `... x w`.
+
+        Cases that break a limit count as the worst. `slacks` says whether they are too many.
+        """
+        parts = zip(gaps.unsqueeze(-3).unbind(-1), steps.reciprocal().unsqueeze(-2).unbind(-1), strict=True)
+        lengths = reduce(torch.minimum, (gap * rate for gap, rate in parts))
+        lost = (cases.weights - cases.kept).sum(-1, keepdim=True).unsqueeze(-2)
+        return self.risk.of_the_least(
+            lengths, cases.kept.unsqueeze(-2), lost, self._tail_size(lengths.shape[-1]), self._is_smoothed
+        )
+
+    def _tail_size(self, count: int) -> int:
+        """How many of `count` cases can matter to the VaR."""
+        is_even = isinstance(self.stencil, Spread) and self.stencil.is_even
+        return min(count, int(1.2 * (1 - self.risk.level) * count) + 2) if is_even else count
+
+    def slacks(self, f: Outputs, variance: Outputs, nodes: Nodes) -> Tensor:
+        """Under VaR, the first is for all limits at once, which implies those that ask for no more."""
+        if not self.is_joint:
+            return super().slacks(f, variance, nodes)
+        y, weights = self._with_noise(f, variance, nodes.weights, [limit.output for limit in self.limits])
+        margins = [limit.margin(y[limit.output]) / limit.scale for limit in self.limits]
+        # The values that a search climbs average a band of quantiles, all of which have to be reached.
+        level = self.risk.level + self._is_smoothed * (1 - self.risk.level) / 8
+        asked = [(reduce(torch.minimum, margins), level)]
+        asked += [
+            (m, c.probability) for m, c in zip(margins, self.limits, strict=True) if c.probability > level
+        ]
+        return stacked([self._reduce(Risk("var", p), m, weights, nodes.outside, -10.0) for m, p in asked])
+
+
+@torch.no_grad()
+def assess_goals(trade_off: TradeOff, X: Tensor, noise_doubt: VarianceFunction | None = None) -> Assessment:
+    """Each goal's merit at the settings `k x batch x d`, in each way of counting: `k x batch x w x m`."""
+    alone = [assess_on(criterion, X, noise_doubt, fineness=1) for criterion in trade_off.alone]
+    value, *ends = ((stacked(part) * trade_off.goal.signs).unsqueeze(-2) for part in zip(*alone, strict=True))
+    shifts = torch.zeros_like(value)
+    if trade_off.is_joint:
+        fine = replace(trade_off, for_search=False, fineness=32)
+
+        def given_up(X: Tensor) -> Tensor:
+            nodes = fine.stencil(X)
+            f, variance = fine.predict(X, nodes.points, fine.outputs)
+            return fine.merits(f, variance, nodes) - fine.own_merits(f, variance, nodes).unsqueeze(-2)
+
+        shifts = in_chunks(given_up, X, fine.cost * X[0, ..., 0].numel())
+    return Assessment(value + shifts, torch.minimum(*ends) + shifts, torch.maximum(*ends) + shifts)
+
+
+def most_desirable(goal: Compromise, merits: Assessment) -> Assessment:
+    """Of the ways in `merits` (`... x w x m`), the best: `... x m`."""
+    way = goal.desirability(merits.value, rounding=1e-6).argmax(-1)[..., None, None]
+    return Assessment(*(part.take_along_dim(way, -2).squeeze(-2) for part in merits))
+
+
+def assess_compromise(goal: Compromise, merits: Assessment) -> Assessment:
+    """The desirability of `merits` (`... x m`), with an interval from theirs, which are independent."""
+    value, low, high = (part.unsqueeze(-2) for part in merits)
+    normals = normal_draws(512, value.shape[-1], 6, value) / REACH
+    draws = value + normals * (high - value).where(normals > 0, value - low)
+    low, high = goal.report(goal.desirability(draws)).quantile(value.new_tensor([0.05, 0.95]), dim=-1)
+    value = goal.report(goal.desirability(value)).squeeze(-1)
+    return Assessment(value, low.minimum(value), high.maximum(value))
+
+
+@assess.register
+def _(criterion: TradeOff, X: Tensor, noise_doubt: VarianceFunction | None = None) -> Assessment:
+    merits = most_desirable(criterion.goal, assess_goals(criterion, X, noise_doubt))
+    return assess_compromise(criterion.goal, merits)

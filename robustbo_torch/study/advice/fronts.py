@@ -1,0 +1,99 @@
+"""A study's front and its compromise, in the user's terms."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+
+import torch
+from pandas import DataFrame
+from torch import Tensor
+
+from robustbo_torch.decisions.draws import Assessment
+from robustbo_torch.decisions.several.front import Found, find_front, with_signs
+from robustbo_torch.decisions.several.trade_off import TradeOff
+from robustbo_torch.models.noise.aleatoric import VarianceFunction
+from robustbo_torch.optim.domain import Domain, NoFeasibleSetting
+from robustbo_torch.study.advice.deciding import ALL_FAILED, cautious_domains
+from robustbo_torch.study.advice.encoding import Encoding
+from robustbo_torch.study.advice.failures import Failures
+from robustbo_torch.study.errors import StudyError
+from robustbo_torch.study.results import Forecast, GoalForecast
+from robustbo_torch.study.spec import Spec
+
+
+def safe_front(
+    trade_off: TradeOff,
+    domain: Domain,
+    failures: Failures,
+    count: int,
+    seed: int,
+    noise_doubt: VarianceFunction | None,
+) -> Found:
+    """The front, or if any of it is near a failed run, that of the settings which are not."""
+    found = find_front(trade_off, domain, failures.worked, count, seed, noise_doubt)
+    if not failures or all(failures.is_clear(x[None], trade_off.scatter) for x in found.X):
+        return found
+    for domains in cautious_domains(trade_off, domain, failures):
+        for each in reversed(domains):
+            with suppress(NoFeasibleSetting):
+                return find_front(trade_off, each, failures.worked, count, seed, noise_doubt)
+    raise StudyError(ALL_FAILED)
+
+
+def front_table(encoding: Encoding, trade_off: TradeOff, found: Found) -> DataFrame:
+    """The inputs, and each goal's value and interval. An input with the name of such a column has its key."""
+    values = with_signs(found.merits, trade_off.goal.signs)._asdict()
+    columns = {
+        f"{name}_{part}": each[:, place].numpy()
+        for place, name in enumerate(encoding.spec.wanted)
+        for part, each in values.items()
+    }
+    settings = DataFrame([encoding.decode(x) for x in found.X])
+    settings = settings.rename(columns={name: f"inputs.{name}" for name in settings if name in columns})
+    return settings.join(DataFrame(columns))
+
+
+def with_values(
+    spec: Spec, trade_off: TradeOff, merits: Assessment, forecasts: Mapping[str, Forecast]
+) -> dict[str, Forecast]:
+    """`forecasts` with what each goal gets in the compromise, whose `merits` are `m`."""
+    goal, outcomes = trade_off.goal, dict(forecasts)
+    ends = (goal.signs * goal.acceptable + 0.0, goal.signs * goal.ideal + 0.0)
+    shares = goal.scaled(merits.value[None])[0].clamp(0, 1)
+    rows = torch.stack([*with_signs(merits, goal.signs), *ends, shares], dim=-1).tolist()
+    for name, (value, low, high, acceptable, ideal, share) in zip(spec.wanted, rows, strict=True):
+        own = {"value": value, "interval": (low, high), "acceptable": acceptable, "ideal": ideal}
+        outcomes[name] = GoalForecast(**vars(forecasts[name]), **own, desirability=share)
+    return outcomes
+
+
+def assumed(spec: Spec, trade_off: TradeOff, keys: tuple[str, ...]) -> Iterator[str]:
+    """The values of `keys` that the spec leaves out."""
+    goal, texts = trade_off.goal, []
+    for place, (name, outcome) in enumerate(spec.wanted.items()):
+        values = {key: float(goal.signs[place] * getattr(goal, key)[place]) + 0.0 for key in keys}
+        if words := [
+            f"{key} = {value:.4g}" for key, value in values.items() if getattr(outcome, key) is None
+        ]:
+            texts.append(f"{' and '.join(words)} for {name}")
+    if texts:
+        yield (
+            f"The spec leaves these out, so they were assumed from the runs: {'; '.join(texts)}. The answer "
+            "depends on them, so state your own."
+        )
+
+
+def in_the_way(spec: Spec, trade_off: TradeOff, merits: Tensor) -> Iterator[str]:
+    """The goals that are not acceptable at the nearest setting, whose `merits` are `m`, the worst first."""
+    goal, names = trade_off.goal, list(spec.wanted)
+    scaled, values, bounds = goal.scaled(merits[None])[0], goal.signs * merits, goal.signs * goal.acceptable
+    short = [
+        f"{names[i]} is {values[i]:.4g}, and acceptable is {bounds[i] + 0.0:.4g}"
+        for i in scaled.argsort().tolist()
+        if scaled[i] <= 0
+    ]
+    if short:
+        others = f" Also, {'; '.join(short[1:])}." * (len(short) > 1)
+        yield (
+            f"No setting is believed to be acceptable on every outcome, and {names[int(scaled.argmin())]} "
+            f"stands in the way. At the nearest, {short[0]}.{others} Relax that, or make more runs."
+        )
