@@ -80,7 +80,7 @@ class TradeOffProblem:
 
     def cases(self, X: Tensor, outcomes: Callable[[Tensor], Tensor] | None = None) -> Tensor:
         """How far each scored case passes the reference; zero if it breaks a limit: `k x 512 x goals`."""
-        draws, X = self.draws(_SCORED_DRAWS, 2022), X.unsqueeze(-2)
+        draws, X = self.draws(_SCORED_DRAWS, 2022), X.contiguous().unsqueeze(-2)
         Y = (outcomes or self.outcomes)(X * draws if self.scatter == "share" else X + draws)
         above = (Y[..., : self.goals] - Y.new_tensor(self.reference)).nan_to_num(0.0).clamp_min(0)
         return above * (Y[..., self.goals :] >= 0).all(-1, keepdim=True)

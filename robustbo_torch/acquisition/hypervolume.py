@@ -20,8 +20,8 @@ from robustbo_torch.decisions.several.rays import (
     climb_rays,
     even_rays,
     farthest,
+    least_slack,
     log_unit_volume,
-    spanning,
     survey,
 )
 from robustbo_torch.decisions.several.trade_off import TradeOff
@@ -65,9 +65,9 @@ class HypervolumeImprovement(RegionGain):
             raise ValueError(f"num_rays must be at least 1, but is {num_rays}.")
         seen = survey(trade_off, domain, runs, 128, self._seed)
         rays = even_rays(num_rays or min(4 * goals, _MOST_INCUMBENTS), goals, self._seed, seen.X)
-        reach = Reach.along(spanning(trade_off, seen), rays[:_MOST_INCUMBENTS])
-        best = climb_rays(reach, seen.domain, farthest(reach, seen.X, seen.is_feasible), iterations=12)
-        self.incumbent, self._has_incumbent = best.X[0], best.meets_limits
+        reach = Reach.along(seen.trade_off, rays[:_MOST_INCUMBENTS])
+        self.incumbent = climb_rays(reach, seen.domain, farthest(reach, seen.X, seen.is_feasible), 12)
+        self._has_incumbent = least_slack(reach, self.incumbent) >= 0
         self._criterion = replace(reach.without_faint_noise(self.incumbent), rays=rays, rounding=0.0)
         spans = reach.goal.ideal - reach.goal.acceptable
         self._log_volume = spans.log().sum(-1) + log_unit_volume(goals)

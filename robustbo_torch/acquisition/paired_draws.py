@@ -16,32 +16,36 @@ from robustbo_torch.numerics import cholesky, inverse_factor, matmul, sobol, ten
 class PairedDraws:
     """Factorises the `held` nodes (`p x batch x k x d`) once, and conditions each candidate on them.
 
-    Draws are lists with one `S x q x ... x k` tensor for each output. The first `count` are the posterior's.
-    In the `lockstep` after them, every point is off its mean by the same number of standard deviations.
+    Draws are lists with one `S x q x ... x k` tensor for each output, or a zero for one that is not relevant.
+    The first `count` are the posterior's. In the `lockstep` after them, every point is off its mean by the
+    same number of standard deviations.
     """
 
     def __init__(self, criterion: Criterion, held: Nodes, count: int, lockstep: int, seed: int) -> None:
         self._criterion, self._count, self._seed = criterion, count, seed
         points = joined(held)
         self._steps = tensor_like(ndtri((np.arange(lockstep) + 0.5) / max(lockstep, 1)), points)
-        self._values = [criterion.values(belief, points) for belief in criterion.beliefs]
-        self._whiten, self._normals, self.held = [], [], []
-        for output, (belief, values) in enumerate(zip(criterion.beliefs, self._values, strict=True)):
+        self._values = {i: criterion.values(belief, points) for i, belief in criterion.relevant.items()}
+        self._whiten, self._normals, self.held = {}, {}, [points.new_zeros(1)] * len(criterion.beliefs)
+        for output, belief in criterion.relevant.items():
+            values = self._values[output]
             covariance = belief.covariance(values, values)
-            self._whiten.append(inverse_factor(covariance, belief.jitter(values, covariance)))
-            self._normals.append(self._base(2 * output, points))
-            factor = covariance @ self._whiten[-1]
-            self.held.append(self._spread(values.mean, covariance, factor, self._normals[-1], held))
+            self._whiten[output] = inverse_factor(covariance, belief.jitter(values, covariance))
+            self._normals[output] = self._base(2 * output, points)
+            factor = covariance @ self._whiten[output]
+            self.held[output] = self._spread(values.mean, covariance, factor, self._normals[output], held)
 
     def __call__(self, nodes: Nodes) -> list[Tensor]:
-        points, draws = joined(nodes), []
-        for output, belief in enumerate(self._criterion.beliefs):
+        points, draws = joined(nodes), list(self.held)
+        for output, belief in self._criterion.relevant.items():
             values = self._criterion.values(belief, points)
             covariance = belief.covariance(values, values)
             shared = matmul(belief.covariance(values, self._values[output]), self._whiten[output])
             own = cholesky(covariance - shared @ shared.mT, belief.jitter(values, covariance))
             normals = torch.cat([self._normals[output], self._base(2 * output + 1, points)])
-            draws.append(self._spread(values.mean, covariance, torch.cat([shared, own], -1), normals, nodes))
+            draws[output] = self._spread(
+                values.mean, covariance, torch.cat([shared, own], -1), normals, nodes
+            )
         return draws
 
     def _base(self, stream: int, points: Tensor) -> Tensor:

@@ -26,7 +26,7 @@ class Sensitivity(NamedTuple):
     """For each output, the slopes (`... x S x k`) of a gain in its values at `points` (`... x k x d`)."""
 
     points: Tensor
-    slopes: list[Tensor]
+    slopes: dict[int, Tensor]
 
 
 @dataclass(frozen=True)
@@ -110,12 +110,13 @@ class Prober:
         if self.rule in simple:
             return simple[self.rule]
         nodes, slopes = self.sensitivity(X)
-        at_nodes = [criterion.values(belief, nodes) for belief in beliefs]
+        at_nodes = {output: criterion.values(beliefs[output], nodes) for output in slopes}
 
         def information(points: Tensor) -> Tensor:
             """The variance that a run would take from the linearised comparison, averaged over the draws."""
             total = points.new_zeros(())
-            for belief, values, slope in zip(beliefs, at_nodes, slopes, strict=True):
+            for output, slope in slopes.items():
+                belief, values = beliefs[output], at_nodes[output]
                 run = belief.at(points)
                 effect = matmul(belief.covariance(run, values), slope.mT).square().mean(-1)
                 total = total + effect / (belief.variance(run) + belief.run_variance(points))

@@ -114,7 +114,7 @@ class RegionGain(ExpectedGain):
             nodes = self._nodes(join_rows(center.unsqueeze(-2), incumbent.unsqueeze(-2)))
             draws = self._draws(nodes)
         with torch.enable_grad():
-            draws = [part.requires_grad_() for part in draws]
+            varied = {output: draws[output].requires_grad_() for output in criterion.relevant}
             risks = criterion.score(draws, criterion.noise(nodes.points), nodes)
             # The incumbent itself leaves nothing to compare, but its own risk is still worth knowing.
             lead = 1.05 * risks[:, 0] - risks[:, 1]
@@ -124,5 +124,6 @@ class RegionGain(ExpectedGain):
                 holds = (slacks.detach() > 0).to(slacks).mean(0)
                 doubt = (4 * holds * (1 - holds)).sqrt() + 0.05
                 total = total + (doubt * slacks / root(slacks.detach().var(0))).sum()
-            slopes = torch.autograd.grad(total, draws)
-        return Sensitivity(joined(nodes), [slope.movedim((0, 1), (-3, -2)).flatten(-2) for slope in slopes])
+            slopes = torch.autograd.grad(total, list(varied.values()))
+        by_draw = (slope.movedim((0, 1), (-3, -2)).flatten(-2) for slope in slopes)
+        return Sensitivity(joined(nodes), dict(zip(varied, by_draw, strict=True)))

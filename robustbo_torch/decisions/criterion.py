@@ -122,6 +122,11 @@ class Criterion:
         return self.goal.outputs
 
     @property
+    def relevant(self) -> dict[int, Belief]:
+        """The beliefs about the outputs that the score or a limit depends on."""
+        return {i: self.beliefs[i] for i in sorted({*self.outputs, *(limit.output for limit in self.limits)})}
+
+    @property
     def is_gaussian(self) -> bool:
         """Whether the criterion is linear in f, and needs no nodes of its own."""
         return self.averaged is not None and self.averaged.warp.is_linear
@@ -187,8 +192,9 @@ class Criterion:
         if self.process_variance is None or self.scatter.is_zero or self.goal.counts_noise:
             return self
         points, weights, _ = self.stencil(X)
-        for belief, noise in zip(self.beliefs, self.noise(points), strict=True):
-            f = belief.mean(points)
+        noises = self.noise(points)
+        for output, belief in self.relevant.items():
+            f, noise = belief.mean(points), noises[output]
             if (_average(noise, weights) > _FAINT * variance_over(f, weights)).any():
                 return self
         return replace(self, process_variance=None)

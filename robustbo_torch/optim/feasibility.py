@@ -30,7 +30,7 @@ class Feasibility:
 
     def __init__(self, domain: Domain, typical: Tensor) -> None:
         self.domain = domain
-        self._scale: Tensor | float = 1.0
+        self.scale: Tensor | float = 1.0
         self.tolerance = max(1e-9, 16 * torch.finfo(typical.dtype).eps)
         typical = typical[:16]
         with torch.no_grad():
@@ -52,13 +52,13 @@ class Feasibility:
             # A measured value may have been printed, or held in single precision, and no search can mend it.
             rounding = (_ROUNDING * (terms * fixed).sum(-1) / slope).clamp(_ROUNDING, _MOST_FORGIVEN)
             self._forgiven = (rounding * (gradient * fixed).any(-1)).clamp_min(self.tolerance)
-        self._scale = slope
+        self.scale = slope
 
     def slack(self, X: Tensor) -> Tensor:
         """`... x d` to `... x c`, equalities first. An undefined value counts as far from holding."""
         slacks = [constraint(X) for constraint in (*self.domain.equalities, *self.domain.inequalities)]
         slack = torch.cat(slacks, dim=-1) if slacks else X[..., :0]
-        return (slack / self._scale).nan_to_num(-1e6, 1e6, -1e6)
+        return (slack / self.scale).nan_to_num(-1e6, 1e6, -1e6)
 
     def violation(self, X: Tensor) -> Tensor:
         """By how much each point misses the constraints, beyond rounding: zero where it is feasible."""

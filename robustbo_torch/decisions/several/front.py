@@ -23,7 +23,7 @@ from robustbo_torch.decisions.several.rays import (
     edge_rays,
     even_rays,
     farthest,
-    spanning,
+    least_slack,
     survey,
 )
 from robustbo_torch.decisions.several.trade_off import TradeOff, assess_goals
@@ -53,27 +53,33 @@ def search_front(
 ) -> Candidates:
     """The best setting along each of `count` even rays, and along the axes."""
     seen = survey(trade_off, domain, runs, 256 if is_rough else 1024, seed)
-    trade_off, domain, goals = spanning(trade_off, seen), seen.domain, len(trade_off.goal.parts)
+    domain, goals = seen.domain, len(trade_off.goal.parts)
     rays = torch.cat([edge_rays(goals, seen.X), even_rays(count, goals, seed, seen.X)])
-    reach = Reach.along(trade_off, rays)
-    X, is_feasible = seen.X, seen.is_feasible
-    fine = 2 if trade_off.risk.is_worst_case else 4 if trade_off.is_smooth else 8
-    # Each pass starts a ray from the best that any ray has found, so that none stays on a lower hill.
-    passes = [(1, 0.02, 20)] if is_rough else [(1, 0.02, 30), (fine, 0.004, 20)]
-    for fineness, rounding, iterations in passes:
-        starts = farthest(reach, X, is_feasible)
-        found = [
-            climb_rays(
-                replace(reach, rays=some, fineness=fineness, rounding=rounding), domain, x, iterations, 4
-            )
-            for some, x in zip(rays.split(_RAYS_AT_ONCE), starts.split(_RAYS_AT_ONCE), strict=True)
-        ]
-        X, meets_limits = torch.cat([b.X[0] for b in found]), torch.cat([b.meets_limits for b in found])
-        is_feasible = meets_limits | ~meets_limits.any(0)
-    final = replace(trade_off, fineness=fineness, rounding=0.0)
+    reach = Reach.along(seen.trade_off, rays)
+    X = _in_turn(reach, domain, farthest(reach, seen.X, seen.is_feasible), 30)
+    final = replace(seen.trade_off, limits=trade_off.limits, rounding=0.0)
+    if not is_rough:
+        final = replace(
+            final, fineness=2 if trade_off.risk.is_worst_case else 4 if trade_off.is_smooth else 8
+        )
+        # Each ray starts again from the best that any has found, so that none stays on a lower hill.
+        slack = least_slack(reach, X)
+        X = farthest(reach, X, slack >= slack.amax(0).clamp_max(0))
+        binding = replace(final, fineness=1).without_idle_limits(X).limits
+        reach = Reach.along(replace(final, limits=binding, rounding=0.004), rays)
+        X = _in_turn(reach, domain, X, 20, keep=4)
     with torch.no_grad():
         merits = in_chunks(final.estimate_merits, X, final.cost * X[0, ..., 0].numel())
-    return Candidates(trade_off, domain, X, merits, meets_limits)
+    return Candidates(final, domain, X, merits, least_slack(final, X) >= 0)
+
+
+def _in_turn(reach: Reach, domain: Domain, X: Tensor, iterations: int, keep: int = 0) -> Tensor:
+    """`climb_rays`, a few at a time, since a gradient keeps the kernel of every node with every run."""
+    assert reach.rays is not None
+    parts = zip(reach.rays.split(_RAYS_AT_ONCE), X.split(_RAYS_AT_ONCE), strict=True)
+    return torch.cat(
+        [climb_rays(replace(reach, rays=rays), domain, x, iterations, keep) for rays, x in parts]
+    )
 
 
 class Found(NamedTuple):
@@ -93,7 +99,7 @@ def find_front(
     noise_doubt: VarianceFunction | None = None,
 ) -> Found:
     """At most `count` settings. Where none is acceptable, or meets the limits, they are the nearest."""
-    rays = min(max(_FEWEST_RAYS, 2 ** (count + count // 8).bit_length()), _MOST_RAYS)
+    rays = min(max(_FEWEST_RAYS, count + count // 4), _MOST_RAYS)
     found = search_front(trade_off, domain, runs, rays, seed)
     goal, meets_limits = found.trade_off.goal, found.meets_limits.any(0)
     counts = (found.meets_limits | ~meets_limits)[..., None, None]

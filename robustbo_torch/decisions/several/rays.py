@@ -15,8 +15,9 @@ import numpy as np
 import torch
 from scipy.special import betaincinv
 from torch import Tensor
+from torch.nn.functional import softplus
 
-from robustbo_torch.decisions.best import Best, polish, promising_runs
+from robustbo_torch.decisions.best import promising_runs
 from robustbo_torch.decisions.goals import Outputs
 from robustbo_torch.decisions.several.compromise import CREDIT
 from robustbo_torch.decisions.several.trade_off import TradeOff, fields_of
@@ -24,6 +25,10 @@ from robustbo_torch.decisions.stencils import Nodes
 from robustbo_torch.numerics import in_chunks, sobol, soft_minimum, tensor_like
 from robustbo_torch.optim.domain import Domain, NoFeasibleSetting
 from robustbo_torch.optim.feasibility import Feasibility
+from robustbo_torch.optim.search import maximize
+
+# Of the wall at a limit: its slope in the unit cube, and its thickness there for each unit of `rounding`.
+_STEEPNESS, _THICKNESS = 30.0, 0.05
 
 
 def even_rays(count: int, goals: int, seed: int, like: Tensor) -> Tensor:
@@ -91,9 +96,9 @@ class Reach(TradeOff):
 class Survey(NamedTuple):
     """Settings all over a domain, for searches to start from."""
 
+    trade_off: TradeOff  # without idle limits, and with the best merits as its ideal
     domain: Domain  # of the settings
     X: Tensor  # k x batch x d
-    merits: Tensor  # k x batch x m
     is_feasible: Tensor  # k x batch: meets the constraints and limits, or comes nearest to that
 
 
@@ -110,22 +115,26 @@ def survey(trade_off: TradeOff, domain: Domain, runs: Tensor | None, count: int,
     if not is_allowed.any(0).all():
         raise NoFeasibleSetting
     X = X.where(is_allowed.unsqueeze(-1), X.take_along_dim(is_allowed.long().argmax(0)[None, ..., None], 0))
+    trade_off = trade_off.without_idle_limits(X)
     merits = in_chunks(trade_off.estimate_merits, X, trade_off.cost * X[0, ..., 0].numel())[..., 0, :]
-    return Survey(domain, X, merits, _nearest_to_the_limits(trade_off, X))
+    slack = least_slack(trade_off, X)
+    is_feasible = slack >= slack.amax(0).clamp_max(0)
+    return Survey(_spanning(trade_off, merits, is_feasible), domain, X, is_feasible)
 
 
-def _nearest_to_the_limits(trade_off: TradeOff, X: Tensor) -> Tensor:
+@torch.no_grad()
+def least_slack(trade_off: TradeOff, X: Tensor) -> Tensor:
+    """At least zero where the settings `k x ... x d` meet the limits: `k x ...`."""
     if not trade_off.limits:
-        return torch.ones_like(X[..., 0], dtype=torch.bool)
-    slack = in_chunks(trade_off.estimate_slacks, X, trade_off.cost * X[0, ..., 0].numel()).amin(-1)
-    return slack >= slack.amax(0).clamp_max(0)
+        return torch.zeros_like(X[..., 0])
+    return in_chunks(trade_off.estimate_slacks, X, trade_off.cost * X[0, ..., 0].numel()).amin(-1)
 
 
-def spanning(trade_off: TradeOff, seen: Survey) -> TradeOff:
-    """With the best merits `seen` as the ideal, so that even rays meet the front evenly."""
-    acceptable = trade_off.goal.acceptable.expand_as(seen.merits[0])
-    best = seen.merits.where(seen.is_feasible.unsqueeze(-1), -torch.inf).amax(0)
-    least = 0.1 * (seen.merits.amax(0) - seen.merits.median(0).values)
+def _spanning(trade_off: TradeOff, merits: Tensor, is_feasible: Tensor) -> TradeOff:
+    """With the best feasible `merits` (`k x batch x m`) as the ideal, for even rays to meet the front."""
+    acceptable = trade_off.goal.acceptable.expand_as(merits[0])
+    best = merits.where(is_feasible.unsqueeze(-1), -torch.inf).amax(0)
+    least = 0.1 * (merits.amax(0) - merits.median(0).values)
     span = (best - acceptable).maximum(least).maximum(1e-6 * acceptable.abs())
     return trade_off.between(acceptable, acceptable + span.where(span > 0, 1.0))
 
@@ -139,11 +148,27 @@ def farthest(reach: Reach, X: Tensor, is_feasible: Tensor) -> Tensor:
     return X.take_along_dim(lengths.argmax(0).movedim(-1, 0).unsqueeze(-1), 0)
 
 
-def climb_rays(reach: Reach, domain: Domain, X: Tensor, iterations: int, keep: int = 0) -> Best:
-    """Improves each ray's setting (`u x batch x d`). A worst case first finds `keep` worst points."""
-    paired = reach.paired(domain.batch_shape)
+def climb_rays(reach: Reach, domain: Domain, X: Tensor, iterations: int, keep: int = 0) -> Tensor:
+    """Improves each ray's setting (`u x batch x d`). A worst case first finds `keep` worst points for each.
+
+    A soft wall just inside the limits stands in for them, at a sixth of the cost of multipliers.
+    """
     if domain.pool is not None:
-        slacks = paired.estimate_slacks(X) if reach.limits else torch.ones_like(X)
-        return Best(paired, X[None], (slacks >= 0).all(-1))
-    paired = paired.sharpened(X[None], keep) if keep else paired
-    return polish(paired, Reach.estimate, domain.expand(X.shape[:-1]), X[None], iterations)
+        return X
+    paired, domain = reach.paired(domain.batch_shape), domain.expand(X.shape[:-1])
+    paired, thickness = paired.sharpened(X[None], keep) if keep else paired, _THICKNESS * reach.rounding
+    limits = [paired.estimate_slacks] if reach.limits else []
+    slopes = Feasibility(replace(domain, inequalities=limits, equalities=()), X[None]).scale
+
+    def walled(X: Tensor) -> Tensor:
+        nodes = paired.stencil(X)
+        believed = paired.predict(X, nodes.points, list(paired.relevant))
+        score = paired.level(paired.score(*believed, nodes))
+        if not limits:
+            return score
+        inside = paired.slacks(*believed, nodes) / slopes
+        return score - _STEEPNESS * thickness * softplus(-inside / thickness).sum(-1)
+
+    better = maximize(walled, domain, X[None], 1, 0, iterations, tolerance=thickness / 10)[0][0]
+    is_no_worse = least_slack(paired, better[None]) >= least_slack(paired, X[None]).clamp_max(0)
+    return better.where(is_no_worse[0].unsqueeze(-1), X)

@@ -27,6 +27,9 @@ from robustbo_torch.perturbations import Perturbation
 from robustbo_torch.risk import Risk
 from robustbo_torch.variation.scatter import Scatter
 
+# A limit is kept with ease at this share of its outcome's spread.
+_EASE = 0.1
+
 
 def fields_of(criterion: Criterion, kind: type[Criterion]) -> dict[str, Any]:
     """Those that a criterion of this `kind` has too."""
@@ -81,6 +84,17 @@ class TradeOff(Criterion):
             process_variance=None,
             counts_doubt=False,
             is_integrated=False,
+        )
+
+    @torch.no_grad()
+    def without_idle_limits(self, X: Tensor) -> Self:
+        """For a search near `X` (`k x batch x d`): without the limits that all of those keep with ease."""
+        if not self.limits:
+            return self
+        apart = Criterion(**fields_of(self, Criterion))
+        slacks = in_chunks(apart.estimate_slacks, X, self.cost * X[0, ..., 0].numel()).flatten(0, -2).amin(0)
+        return replace(
+            self, limits=[c for c, slack in zip(self.limits, slacks, strict=True) if slack < _EASE]
         )
 
     @property
