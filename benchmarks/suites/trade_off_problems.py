@@ -66,7 +66,9 @@ class TradeOffProblem:
         inputs = {f"x{i}": {"range": limits, key: width} for i, (limits, width) in parts}
         goals = {f"y{i}": {"goal": "maximize", "acceptable": r} for i, r in enumerate(self.reference)}
         limits = {f"g{i}": {"goal": "limit", "low": 0, "probability": self.level} for i in range(self.limits)}
-        return {"risk": "var", "level": self.level, "inputs": inputs, "outcomes": goals | limits}
+        # No run of a formula is stray, and MARS is told as much.
+        top = {"risk": "var", "level": self.level, "outliers": "keep"}
+        return top | {"inputs": inputs, "outcomes": goals | limits}
 
     def starts(self, seed: int) -> Tensor:
         """The protocol's 2d + 2 Sobol runs."""

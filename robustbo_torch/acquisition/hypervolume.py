@@ -20,7 +20,6 @@ from robustbo_torch.decisions.several.rays import (
     climb_rays,
     even_rays,
     farthest,
-    least_slack,
     log_unit_volume,
     survey,
 )
@@ -63,11 +62,11 @@ class HypervolumeImprovement(RegionGain):
         )
         if num_rays is not None and num_rays < 1:
             raise ValueError(f"num_rays must be at least 1, but is {num_rays}.")
-        seen = survey(trade_off, domain, runs, 128, self._seed)
-        rays = even_rays(num_rays or min(4 * goals, _MOST_INCUMBENTS), goals, self._seed, seen.X)
-        reach = Reach.along(seen.trade_off, rays[:_MOST_INCUMBENTS])
-        self.incumbent = climb_rays(reach, seen.domain, farthest(reach, seen.X, seen.is_feasible), 12)
-        self._has_incumbent = least_slack(reach, self.incumbent) >= 0
+        found = survey(trade_off, domain, runs, 128, self._seed)
+        rays = even_rays(num_rays or min(3 * goals, _MOST_INCUMBENTS), goals, self._seed, found.X)
+        reach = Reach.along(found.trade_off, rays[:_MOST_INCUMBENTS])
+        self.incumbent = climb_rays(reach, found.domain, farthest(reach, found.X, found.seen), 12)
+        self._has_incumbent = reach.least_slack(reach.foresee(self.incumbent)) >= 0
         self._criterion = replace(reach.without_faint_noise(self.incumbent), rays=rays, rounding=0.0)
         spans = reach.goal.ideal - reach.goal.acceptable
         self._log_volume = spans.log().sum(-1) + log_unit_volume(goals)
@@ -144,7 +143,7 @@ class LogRobustHypervolumeImprovement(HypervolumeImprovement):
         X_pending: `p x d`, regions already chosen, which join the front.
         X_baseline: `n x d`, the runs, by default the model's training inputs. They start the search.
         num_samples: The number of draws of f.
-        num_rays: Along which the volume is integrated, by default four for each output.
+        num_rays: Along which the volume is integrated, by default three for each output.
         seed: Of the draws and the rays.
     """
 

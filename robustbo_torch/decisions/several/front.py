@@ -23,12 +23,11 @@ from robustbo_torch.decisions.several.rays import (
     edge_rays,
     even_rays,
     farthest,
-    least_slack,
     survey,
 )
 from robustbo_torch.decisions.several.trade_off import TradeOff, assess_goals
 from robustbo_torch.models.noise.aleatoric import VarianceFunction
-from robustbo_torch.numerics import in_chunks, tensor_like
+from robustbo_torch.numerics import tensor_like
 from robustbo_torch.optim.domain import Domain
 from robustbo_torch.perturbations import Perturbation
 from robustbo_torch.risk import Risk
@@ -37,7 +36,7 @@ _FEWEST_RAYS, _MOST_RAYS, _RAYS_AT_ONCE = 32, 256, 32
 # With many goals the boxes multiply, and further settings are chosen by their distance from the others.
 _MOST_BOXES = 500
 # In the unit cube: nearer than this, two settings are one.
-_SAME = 1e-3
+_SAME = 2e-4
 
 
 class Candidates(NamedTuple):
@@ -52,25 +51,37 @@ def search_front(
     trade_off: TradeOff, domain: Domain, runs: Tensor | None, count: int, seed: int, is_rough: bool = False
 ) -> Candidates:
     """The best setting along each of `count` even rays, and along the axes."""
-    seen = survey(trade_off, domain, runs, 256 if is_rough else 1024, seed)
-    domain, goals = seen.domain, len(trade_off.goal.parts)
-    rays = torch.cat([edge_rays(goals, seen.X), even_rays(count, goals, seed, seen.X)])
-    reach = Reach.along(seen.trade_off, rays)
-    X = _in_turn(reach, domain, farthest(reach, seen.X, seen.is_feasible), 30)
-    final = replace(seen.trade_off, limits=trade_off.limits, rounding=0.0)
-    if not is_rough:
-        final = replace(
-            final, fineness=2 if trade_off.risk.is_worst_case else 4 if trade_off.is_smooth else 8
+    spanned, domain, X, seen = survey(trade_off, domain, runs, 256 if is_rough else 1024, seed)
+    goals, final = len(trade_off.goal.parts), replace(spanned, limits=trade_off.limits, rounding=0.0)
+    rays = torch.cat([edge_rays(goals, X), even_rays(count, goals, seed, X)])
+    reach = Reach.along(spanned, rays[: goals + _FEWEST_RAYS // 2])
+    # Each pass starts a ray from the best that any has found, so that none stays on a lower hill.
+    first = _in_turn(reach, domain, farthest(reach, X, seen), 30)
+    if is_rough:
+        X = first
+    else:
+        X = torch.cat([first, X])
+        reach = Reach.along(_around_the_front(spanned, first), rays)
+        X = _in_turn(reach, domain, farthest(reach, X, reach.foresee(X)), 25)
+        seen = final.foresee(X)
+        fineness = 2 if trade_off.risk.is_worst_case else 4 if trade_off.is_smooth else 8
+        reach = replace(reach, limits=final.without_idle_limits(seen).limits)
+        X = _in_turn(
+            replace(reach, fineness=fineness, rounding=0.004), domain, farthest(reach, X, seen), 20, 4
         )
-        # Each ray starts again from the best that any has found, so that none stays on a lower hill.
-        slack = least_slack(reach, X)
-        X = farthest(reach, X, slack >= slack.amax(0).clamp_max(0))
-        binding = replace(final, fineness=1).without_idle_limits(X).limits
-        reach = Reach.along(replace(final, limits=binding, rounding=0.004), rays)
-        X = _in_turn(reach, domain, X, 20, keep=4)
-    with torch.no_grad():
-        merits = in_chunks(final.estimate_merits, X, final.cost * X[0, ..., 0].numel())
-    return Candidates(final, domain, X, merits, least_slack(final, X) >= 0)
+        final = replace(final, fineness=fineness)
+    return Candidates(final, domain, X, final.merits_of(X), final.least_slack(final.foresee(X)) >= 0)
+
+
+def _around_the_front(trade_off: TradeOff, X: Tensor) -> TradeOff:
+    """Between the worst and best merits of the front's settings `X`. From far below, most rays miss it."""
+    goal, merits = trade_off.goal, trade_off.merits_of(X)[..., 0, :]
+    worst, best = merits.aminmax(dim=0)
+    span = (best - worst).maximum(0.02 * (goal.ideal - goal.acceptable))
+    is_acceptable = (merits > goal.acceptable).all(-1, keepdim=True).any(0)
+    # With more than two goals, a few settings show less of where the front ends.
+    corner = best - (1.05 + 0.2 * (len(goal.parts) - 2)) * span
+    return trade_off.between(corner.maximum(goal.acceptable).where(is_acceptable, corner), best)
 
 
 def _in_turn(reach: Reach, domain: Domain, X: Tensor, iterations: int, keep: int = 0) -> Tensor:

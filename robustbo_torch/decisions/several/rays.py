@@ -20,9 +20,9 @@ from torch.nn.functional import softplus
 from robustbo_torch.decisions.best import promising_runs
 from robustbo_torch.decisions.goals import Outputs
 from robustbo_torch.decisions.several.compromise import CREDIT
-from robustbo_torch.decisions.several.trade_off import TradeOff, fields_of
+from robustbo_torch.decisions.several.trade_off import Foreseen, TradeOff, fields_of
 from robustbo_torch.decisions.stencils import Nodes
-from robustbo_torch.numerics import in_chunks, sobol, soft_minimum, tensor_like
+from robustbo_torch.numerics import sobol, soft_minimum, tensor_like
 from robustbo_torch.optim.domain import Domain, NoFeasibleSetting
 from robustbo_torch.optim.feasibility import Feasibility
 from robustbo_torch.optim.search import maximize
@@ -83,10 +83,6 @@ class Reach(TradeOff):
         # Along a ray near an axis, a length falls a thousand times faster than it rose.
         return score.asinh()
 
-    def estimate_lengths(self, X: Tensor) -> Tensor:
-        nodes = self.stencil(X)
-        return self.lengths(*self.predict(X, nodes.points, self.outputs), nodes)
-
     def paired(self, batch: torch.Size) -> Reach:
         """For settings `... x u x batch x d`, each with one of the `u x m` rays."""
         assert self.rays is not None
@@ -99,7 +95,7 @@ class Survey(NamedTuple):
     trade_off: TradeOff  # without idle limits, and with the best merits as its ideal
     domain: Domain  # of the settings
     X: Tensor  # k x batch x d
-    is_feasible: Tensor  # k x batch: meets the constraints and limits, or comes nearest to that
+    seen: Foreseen
 
 
 @torch.no_grad()
@@ -115,36 +111,32 @@ def survey(trade_off: TradeOff, domain: Domain, runs: Tensor | None, count: int,
     if not is_allowed.any(0).all():
         raise NoFeasibleSetting
     X = X.where(is_allowed.unsqueeze(-1), X.take_along_dim(is_allowed.long().argmax(0)[None, ..., None], 0))
-    trade_off = trade_off.without_idle_limits(X)
-    merits = in_chunks(trade_off.estimate_merits, X, trade_off.cost * X[0, ..., 0].numel())[..., 0, :]
-    slack = least_slack(trade_off, X)
-    is_feasible = slack >= slack.amax(0).clamp_max(0)
-    return Survey(_spanning(trade_off, merits, is_feasible), domain, X, is_feasible)
+    seen = trade_off.foresee(X)
+    return Survey(_spanning(trade_off.without_idle_limits(seen), seen), domain, X, seen)
 
 
-@torch.no_grad()
-def least_slack(trade_off: TradeOff, X: Tensor) -> Tensor:
-    """At least zero where the settings `k x ... x d` meet the limits: `k x ...`."""
-    if not trade_off.limits:
-        return torch.zeros_like(X[..., 0])
-    return in_chunks(trade_off.estimate_slacks, X, trade_off.cost * X[0, ..., 0].numel()).amin(-1)
+def _counted(trade_off: TradeOff, seen: Foreseen) -> Tensor:
+    """`k x batch x 1`: the settings that meet the limits, or else the one that comes nearest."""
+    slack = trade_off.least_slack(seen)
+    return (slack >= slack.amax(0).clamp_max(0)).unsqueeze(-1)
 
 
-def _spanning(trade_off: TradeOff, merits: Tensor, is_feasible: Tensor) -> TradeOff:
-    """With the best feasible `merits` (`k x batch x m`) as the ideal, for even rays to meet the front."""
+def _spanning(trade_off: TradeOff, seen: Foreseen) -> TradeOff:
+    """With the best merits `seen` as the ideal, so that even rays meet the front evenly."""
+    merits = trade_off.own_merits(*seen)
     acceptable = trade_off.goal.acceptable.expand_as(merits[0])
-    best = merits.where(is_feasible.unsqueeze(-1), -torch.inf).amax(0)
+    best = merits.where(_counted(trade_off, seen), -torch.inf).amax(0)
     least = 0.1 * (merits.amax(0) - merits.median(0).values)
     span = (best - acceptable).maximum(least).maximum(1e-6 * acceptable.abs())
     return trade_off.between(acceptable, acceptable + span.where(span > 0, 1.0))
 
 
 @torch.no_grad()
-def farthest(reach: Reach, X: Tensor, is_feasible: Tensor) -> Tensor:
-    """Of the feasible settings `X` (`k x batch x d`), the farthest along each ray: `u x batch x d`."""
+def farthest(reach: Reach, X: Tensor, seen: Foreseen) -> Tensor:
+    """Of the settings `X` (`k x batch x d`), the farthest along each ray: `u x batch x d`."""
     assert reach.rays is not None
-    cost = max(reach.cost, reach.stencil.size * len(reach.rays)) * X[0, ..., 0].numel()
-    lengths = in_chunks(reach.estimate_lengths, X, cost).where(is_feasible.unsqueeze(-1), -torch.inf)
+    lengths = torch.cat([replace(reach, rays=rays).lengths(*seen) for rays in reach.rays.split(16)], dim=-1)
+    lengths = lengths.where(_counted(reach, seen), -torch.inf)
     return X.take_along_dim(lengths.argmax(0).movedim(-1, 0).unsqueeze(-1), 0)
 
 
@@ -170,5 +162,7 @@ def climb_rays(reach: Reach, domain: Domain, X: Tensor, iterations: int, keep: i
         return score - _STEEPNESS * thickness * softplus(-inside / thickness).sum(-1)
 
     better = maximize(walled, domain, X[None], 1, 0, iterations, tolerance=thickness / 10)[0][0]
-    is_no_worse = least_slack(paired, better[None]) >= least_slack(paired, X[None]).clamp_max(0)
-    return better.where(is_no_worse[0].unsqueeze(-1), X)
+    if not limits:
+        return better
+    after, before = paired.least_slack(paired.foresee(torch.stack([better, X])))
+    return better.where((after >= before.clamp_max(0)).unsqueeze(-1), X)

@@ -36,6 +36,14 @@ def fields_of(criterion: Criterion, kind: type[Criterion]) -> dict[str, Any]:
     return {field.name: getattr(criterion, field.name) for field in fields(kind)}
 
 
+class Foreseen(NamedTuple):
+    """The arguments of `score` for some settings, as `estimate` has them."""
+
+    f: Outputs
+    variance: Outputs
+    nodes: Nodes
+
+
 class Cases(NamedTuple):
     """What single parts or runs give."""
 
@@ -87,15 +95,29 @@ class TradeOff(Criterion):
         )
 
     @torch.no_grad()
-    def without_idle_limits(self, X: Tensor) -> Self:
-        """For a search near `X` (`k x batch x d`): without the limits that all of those keep with ease."""
+    def foresee(self, X: Tensor) -> Foreseen:
+        """`predict` for many settings (`k x batch x d`), once for all that is asked about them."""
+
+        def packed(X: Tensor) -> Tensor:
+            points = self.stencil(X).points
+            f, variance = self.predict(X, points, list(self.relevant))
+            return stacked([*f, *variance, points[..., 0]])
+
+        *parts, _ = in_chunks(packed, X, self.cost * X[0, ..., 0].numel()).unbind(-1)
+        return Foreseen(parts[: len(self.beliefs)], parts[len(self.beliefs) :], self.stencil(X))
+
+    def without_idle_limits(self, seen: Foreseen) -> Self:
+        """For a search near the settings `seen`: without the limits that all of those keep with ease."""
         if not self.limits:
             return self
-        apart = Criterion(**fields_of(self, Criterion))
-        slacks = in_chunks(apart.estimate_slacks, X, self.cost * X[0, ..., 0].numel()).flatten(0, -2).amin(0)
+        slacks = Criterion.slacks(self, *seen).flatten(0, -2).amin(0)
         return replace(
             self, limits=[c for c, slack in zip(self.limits, slacks, strict=True) if slack < _EASE]
         )
+
+    def least_slack(self, seen: Foreseen) -> Tensor:
+        """At least zero where the settings `seen` meet the limits: `k x batch`."""
+        return self.slacks(*seen).amin(-1) if self.limits else torch.zeros_like(seen.f[0][..., 0])
 
     @property
     def is_joint(self) -> bool:
@@ -123,10 +145,10 @@ class TradeOff(Criterion):
         rounding = 0.02 / self.fineness**1.5 if self.for_search else 0.0
         return self.goal.desirability(self.merits(f, variance, nodes), rounding).amax(-1)
 
-    def estimate_merits(self, X: Tensor) -> Tensor:
-        """`merits` as `estimate` has them: `... x d` to `... x w x m`."""
-        nodes = self.stencil(X)
-        return self.merits(*self.predict(X, nodes.points, self.outputs), nodes)
+    @torch.no_grad()
+    def merits_of(self, X: Tensor) -> Tensor:
+        """`merits` as `estimate` has them: `k x batch x d` to `k x batch x w x m`."""
+        return in_chunks(lambda X: self.merits(*self.foresee(X)), X, self.cost * X[0, ..., 0].numel())
 
     def own_merits(self, f: Outputs, variance: Outputs, nodes: Nodes) -> Tensor:
         """Of each goal alone: `... x m`."""

@@ -20,7 +20,8 @@ class _Bumps(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, A: Tensor, B: Tensor, heights: Tensor) -> Tensor:
-        gaps = A.mT.unsqueeze(-1) - B.mT.unsqueeze(-2)
+        # Otherwise the inputs would lie side by side in memory, and a sum over so few is slow.
+        gaps = A.mT.contiguous().unsqueeze(-1) - B.mT.contiguous().unsqueeze(-2)
         terms = torch.addcmul(heights.log().mT.unsqueeze(-1), gaps, gaps, value=-1)
         total = terms.clamp_min_(-600 if A.dtype == torch.float64 else -80).exp_().sum(-3)
         if ctx.needs_input_grad[0]:

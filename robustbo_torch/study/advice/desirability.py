@@ -3,14 +3,12 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from robustbo_torch.acquisition.contextual import spread_out
 from robustbo_torch.decisions.policy import in_environments
 from robustbo_torch.decisions.several.front import search_front
 from robustbo_torch.decisions.several.trade_off import TradeOff, assess_goals
-from robustbo_torch.numerics import in_chunks
 from robustbo_torch.optim.domain import Domain, NoFeasibleSetting
 from robustbo_torch.study.advice.encoding import Encoding, tensor
 from robustbo_torch.study.spec import Spec
@@ -51,10 +49,8 @@ def _between(trade_off: TradeOff, stated: _Stated, worst: Tensor, best: Tensor, 
     return trade_off.between(acceptable, ideal.where(stated.ideal.isnan(), stated.ideal))
 
 
-@torch.no_grad()
 def _at_the_runs(trade_off: TradeOff, runs: Tensor) -> Tensor:
-    X = runs[:: len(runs) // _MOST_RUNS + 1]
-    return in_chunks(replace(trade_off, for_search=False).estimate_merits, X, trade_off.cost)[:, 0]
+    return replace(trade_off, for_search=False).merits_of(runs[:: len(runs) // _MOST_RUNS + 1])[:, 0]
 
 
 def by_the_runs(spec: Spec, trade_off: TradeOff, runs: Tensor) -> TradeOff:
