@@ -22,6 +22,8 @@ from robustbo_torch.study.errors import StudyError, printable, quoted
 from robustbo_torch.study.text import escape_what_output_lacks
 
 if TYPE_CHECKING:
+    from pandas import DataFrame
+
     from robustbo_torch.study.study import Study
 
 
@@ -55,6 +57,9 @@ _env = click.option(
     "--env", multiple=True, metavar="NAME=VALUE", callback=_pairs, help="A measured variable, or a block."
 )
 _json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+_table_output = click.option(
+    "-o", "--output", type=_PATH, help="A .csv, .tsv or .xlsx file, instead of standard output."
+)
 
 
 def _on_a_study(command: Callable[..., None]) -> Callable[..., None]:
@@ -99,6 +104,16 @@ def _write(output: Path, content: bytes) -> None:
     except OSError as error:
         raise unwritable(output, error) from None
     click.echo(f"Wrote {printable(output)}.", err=True)
+
+
+def _print_table(table: "DataFrame", output: Path | None) -> None:
+    from robustbo_torch.study.tables.formats import frame_content
+
+    content = frame_content(output or Path("table.csv"), table)
+    if output:
+        _write(output, content)
+    else:
+        click.echo(content, nl=False)
 
 
 def _load_function(option: str, name: str) -> Callable[..., Any]:
@@ -193,19 +208,28 @@ def recommend(spec: Path, runs: Path, seed: int, env: Any, as_json: bool) -> Non
 
 @main.command()
 @_on_a_study
-@click.option("-o", "--output", type=_PATH, help="A .csv, .tsv or .xlsx file, instead of standard output.")
+@click.option("-n", "count", type=click.IntRange(1), default=20, metavar="K", help="The most settings.")
+@_table_output
+@_env
+def front(spec: Path, runs: Path, seed: int, count: int, output: Path | None, env: Any) -> None:
+    """Print the settings at which no goal can improve unless another gets worse."""
+    study = _open(spec, runs, seed)
+    _refuse_overwriting(output, spec, runs, *study.spec.attachments)
+    table = study.front(count, env)
+    _print_table(table, output)
+    for warning in table.attrs["warnings"]:
+        click.echo(f"Warning: {printable(warning)}", err=True)
+
+
+@main.command()
+@_on_a_study
+@_table_output
 @click.option("--points", type=click.IntRange(1), default=9, metavar="K", help="Values of each variable.")
 def policy(spec: Path, runs: Path, seed: int, output: Path | None, points: int) -> None:
     """Print a look-up table of the best setting for each environment."""
     study = _open(spec, runs, seed)
-    from robustbo_torch.study.tables.formats import frame_content
-
     _refuse_overwriting(output, spec, runs, *study.spec.attachments)
-    content = frame_content(output or Path("policy.csv"), study.policy(points=points))
-    if output:
-        _write(output, content)
-    else:
-        click.echo(content, nl=False)
+    _print_table(study.policy(points=points), output)
 
 
 @main.command()

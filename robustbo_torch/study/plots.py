@@ -13,6 +13,7 @@ from robustbo_torch.study.errors import StudyError, did_you_mean, quoted
 from robustbo_torch.study.reporting.analysis import Analysis
 from robustbo_torch.study.reporting.charts import Charts
 from robustbo_torch.study.reporting.drawing import as_figure
+from robustbo_torch.study.reporting.fronts import find_fronts, front_chart
 from robustbo_torch.study.reporting.noise_effects import interactions, levers
 from robustbo_torch.study.reporting.slices import choose_slices
 from robustbo_torch.study.results import Environment
@@ -21,6 +22,7 @@ from robustbo_torch.study.study import Study
 __all__ = [
     "plot_cross_validation",
     "plot_distribution",
+    "plot_front",
     "plot_interactions",
     "plot_policy",
     "plot_progress",
@@ -56,6 +58,14 @@ def plot_slices(
     if not cuts:
         raise StudyError("Every input is fixed, so there is nothing to slice. Widen a range.")
     return as_figure([charts.slices(cuts, outcome) for outcome in (None, *charts.apart)])
+
+
+def plot_front(study: Study, environment: Environment | None = None) -> Figure:
+    """The robust front with the compromise, beside the nominal front as promised and as it would perform."""
+    if not study.spec.is_trade_off:
+        raise StudyError("a front needs goals that compete. Add an outcome to maximize or minimize.")
+    charts = _charts(study, environment)
+    return as_figure([front_chart(charts.analysis, charts.letters, find_fronts(charts.analysis))])
 
 
 def plot_distribution(

@@ -51,3 +51,8 @@ class Recommendation(Choice):
     nominal: Choice
     warnings: list[str]
     outcomes: dict[str, Forecast]
+
+    @property
+    def goals(self) -> dict[str, GoalForecast]:
+        """Those of `outcomes` that are traded against each other."""
+        return {name: each for name, each in self.outcomes.items() if isinstance(each, GoalForecast)}

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from robustbo_torch.study.errors import printable
 from robustbo_torch.study.spec import Spec
-from robustbo_torch.study.variables import Variable
+from robustbo_torch.study.variables import Outcome, Variable
 
 if TYPE_CHECKING:
     from robustbo_torch.study.results import Recommendation
@@ -39,14 +39,21 @@ def settings_text(spec: Spec, settings: Sequence[Mapping[str, Any]], runs: Seque
     return "\n".join(_aligned(rows))
 
 
-def _meaning(spec: Spec) -> str:
-    """What `value` is."""
-    goal, names, is_tail = spec.goal, printable(", ".join(spec.wanted)), spec.is_tail
+def _meaning(spec: Spec, wanted: Mapping[str, Outcome]) -> str:
+    """What the value of the outcomes `wanted` is."""
+    goal, names, is_tail = next(iter(wanted.values())).goal, printable(", ".join(wanted)), spec.is_tail
+    if spec.is_trade_off and len(wanted) > 1:
+        return "the desirability: 0 if any goal is not acceptable, and 1 if all are ideal"
     if goal == "target":
         quantity = f"{'distance' if is_tail else 'root mean squared error'} of {names} from target"
     else:
         quantity = f"share of runs with {names} within limits" if goal == "yield" else names
-    if is_tail:
+    if spec.is_trade_off and spec.risk == "var":
+        risk, quantity = (
+            "",
+            f"{quantity} that is reached, with the other goals, in {spec.level * 100:g}% of runs",
+        )
+    elif is_tail:
         risk = f"{spec.level * 100:g}% {'VaR' if spec.risk == 'var' else 'CVaR'} of the "
     else:
         risk = "worst-case " if spec.risk == "worst_case" else "mean " if goal.endswith("imize") else ""
@@ -59,6 +66,19 @@ def estimate_text(value: float, interval: Sequence[float]) -> tuple[str, str]:
     ratio = abs(value) / (high - low) if high > low else 0
     digits = min(max(4, math.ceil(math.log10(ratio)) + 2), 10) if 0 < ratio < math.inf else 4
     return f"{value:.{digits}g}", f"{low:.{digits}g} to {high:.{digits}g}"
+
+
+def goal_meanings(spec: Spec) -> list[str]:
+    """What each goal's value is, in a trade-off."""
+    return [f"For {printable(n)} the value is {_meaning(spec, {n: o})}." for n, o in spec.wanted.items()]
+
+
+def _goals(spec: Spec, found: "Recommendation") -> list[str]:
+    rows = [["goal", "value", "90% interval", "acceptable", "ideal", "desirability"]]
+    for name, goal in found.goals.items():
+        ends = (f"{goal.acceptable:.4g}", f"{goal.ideal:.4g}", f"{goal.desirability:.2f}")
+        rows.append([printable(name), *estimate_text(goal.value, goal.interval), *ends])
+    return ["", *_aligned(rows), "", *goal_meanings(spec)] if found.goals else []
 
 
 def recommendation_text(spec: Spec, found: "Recommendation", environment: Mapping[str, Any]) -> str:
@@ -76,9 +96,10 @@ def recommendation_text(spec: Spec, found: "Recommendation", environment: Mappin
         if environment
         else []
     )
-    lines += [*_aligned(rows), "", f"The value is {_meaning(spec)}."]
+    lines += [*_aligned(rows), "", f"The value is {_meaning(spec, spec.wanted)}."]
     lines.append("Nominal is the setting that ignoring variation would pick, with its value under variation.")
 
+    lines += _goals(spec, found)
     titles = {"mean": "mean", "bias": "bias", "spread": "spread (sd)", "share": "within limits"}
     keys = [key for key in titles if any(getattr(o, key) is not None for o in found.outcomes.values())]
     rows = [["outcome", *(titles[key] for key in keys)]]

@@ -210,6 +210,7 @@ class Advisor:
             forecasts = fronts.with_values(spec, self.trade_off, merits, forecasts)
             terms += fronts.in_the_way(spec, self.trade_off, merits.value)
             terms += fronts.assumed(spec, self.trade_off, ("acceptable", "ideal"))
+            terms += fronts.far_from_the_runs(spec, self.trade_off, decision.X[None], self._failures)
         warnings = [
             *terms,
             *cautions.about_suspects(surrogate),
@@ -245,8 +246,12 @@ class Advisor:
         return most_desirable(self.trade_off.goal, assess_goals(self.trade_off, X, self._noise_doubt))
 
     @_in_the_users_terms()
-    def find_front(self, count: int, environment: Environment) -> Found:
-        trade_off, domain = cast(TradeOff, self._short_of_ideals), self.encoding.domain_in(environment)
+    def find_front(self, count: int, environment: Environment, trade_off: TradeOff | None = None) -> Found:
+        """Of `trade_off`, by default the study's own."""
+        trade_off, domain = (
+            trade_off or cast(TradeOff, self._short_of_ideals),
+            self.encoding.domain_in(environment),
+        )
         return fronts.safe_front(trade_off, domain, self._failures, count, self.seed, self._noise_doubt)
 
     def front(self, count: int, environment: Environment) -> DataFrame:
@@ -262,6 +267,7 @@ class Advisor:
         table.attrs["warnings"] = [
             *unmet,
             *fronts.assumed(spec, trade_off, ("acceptable",)),
+            *fronts.far_from_the_runs(spec, trade_off, found.X[: len(table)], self._failures),
             *cautions.about_suspects(surrogate),
             *cautions.about_drift(surrogate),
             *cautions.about_the_variation(self.encoding, self.finished),

@@ -12,7 +12,7 @@ from robustbo_torch.decisions.several.front import Found, find_front, with_signs
 from robustbo_torch.decisions.several.trade_off import TradeOff
 from robustbo_torch.models.noise.aleatoric import VarianceFunction
 from robustbo_torch.optim.domain import Domain, NoFeasibleSetting
-from robustbo_torch.study.advice.deciding import ALL_FAILED, cautious_domains
+from robustbo_torch.study.advice.deciding import ALL_FAILED, cautious_domains, is_remote
 from robustbo_torch.study.advice.encoding import Encoding
 from robustbo_torch.study.advice.failures import Failures
 from robustbo_torch.study.errors import StudyError
@@ -80,6 +80,16 @@ def assumed(spec: Spec, trade_off: TradeOff, keys: tuple[str, ...]) -> Iterator[
             f"The spec leaves these out, so they were assumed from the runs: {'; '.join(texts)}. The answer "
             "depends on them, so state your own."
         )
+
+
+def far_from_the_runs(spec: Spec, trade_off: TradeOff, X: Tensor, runs: Failures) -> Iterator[str]:
+    """How many of the settings `X` (`k x d`) no run comes near. In a new environment none would."""
+    if spec.environment or not len(X):
+        return
+    tried = runs.worked.where(~trade_off.scatter.replaces, X[0]).unique(dim=0)
+    if count := sum(is_remote(x, tried, runs) for x in X):
+        which = "This setting is" if len(X) == 1 else f"Of the {len(X)} settings, {count} are"
+        yield f"{which} far from every run, so the model extrapolates. Make a run there before relying on it."
 
 
 def in_the_way(spec: Spec, trade_off: TradeOff, merits: Tensor) -> Iterator[str]:

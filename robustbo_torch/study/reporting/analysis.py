@@ -12,7 +12,6 @@ import torch
 from pandas import DataFrame
 from torch import Tensor
 
-from robustbo_torch.decisions.criterion import Criterion
 from robustbo_torch.decisions.draws import assess
 from robustbo_torch.decisions.goals import root
 from robustbo_torch.decisions.stencils import Spread
@@ -230,7 +229,7 @@ class Analysis:
     def _gain_with(self, perturbation: Perturbation, is_noisy: bool) -> float:
         old, surrogate, x = self.criterion, self.advisor.surrogate, self.point(self.found)
         noise = old.process_variance if is_noisy else None
-        new = Criterion.of(surrogate.model, x[None], perturbation, old.goal, old.risk, old.limits, noise)
+        new = type(old).of(surrogate.model, x[None], perturbation, old.goal, old.risk, old.limits, noise)
         value = assess(new, x[None], surrogate.noise_doubt if noise else None).value
         return self.sign * (float(value) - self.found.value)
 
@@ -249,7 +248,7 @@ class Analysis:
     def noise_cost(self) -> float | None:
         """As `costs`, for the process noise; None where the value does not count it."""
         criterion = self.criterion
-        counts = criterion.process_variance and (criterion.risk.is_tail or not self.is_extremum)
+        counts = criterion.process_variance and (criterion.risk.is_tail or criterion.goal.counts_noise)
         return self._gain_with(criterion.perturbation, False) if counts else None
 
     @cached_property

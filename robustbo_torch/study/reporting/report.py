@@ -12,13 +12,14 @@ from robustbo_torch.study.errors import StudyError, printable
 from robustbo_torch.study.reporting import noise_effects, wording
 from robustbo_torch.study.reporting.analysis import MOST_LEVELS, Analysis
 from robustbo_torch.study.reporting.charts import MOST_DOTS, Charts
+from robustbo_torch.study.reporting.fronts import find_fronts, front_chart
 from robustbo_torch.study.reporting.page import Html, aside, caution, document, figure, table, tag
 from robustbo_torch.study.reporting.slices import MOST_SLICES, choose_slices, settable
 from robustbo_torch.study.reporting.wording import counted, joined, percent
 from robustbo_torch.study.results import Environment
 from robustbo_torch.study.spec import Spec, load_spec
 from robustbo_torch.study.storage import beside, locked, read_bytes, replace, unwritable
-from robustbo_torch.study.summary import estimate_text
+from robustbo_torch.study.summary import estimate_text, goal_meanings
 
 if TYPE_CHECKING:
     from robustbo_torch.study.study import Study
@@ -36,6 +37,7 @@ def write_report(study: "Study", path: str | PathLike[str], environment: Environ
     parts = [*_introduction(analysis, source, is_typical=not environment)]
     for section in (
         _recommendation,
+        _front,
         _slices,
         _noise_factors,
         _distribution,
@@ -129,6 +131,7 @@ def _recommendation(analysis: Analysis, charts: Charts) -> Iterator[Html]:
     ]
     settings = table(["Input", "Recommended", "Nominal", "Scatter", "Range"], rows)
     yield tag("div", tag("div", *cards, kind="cards"), settings, kind="pair")
+    yield from _goals(analysis)
     yield from map(caution, [*found.warnings, *wording.overconfidence(analysis)])
     yield aside(
         f"Both values are under variation, and {'larger' if analysis.sign > 0 else 'smaller'} is better.",
@@ -137,6 +140,44 @@ def _recommendation(analysis: Analysis, charts: Charts) -> Iterator[Html]:
     )
     if names := [f"{spare} is {text}" for text, spare in charts.letters.stand_ins.items()]:
         yield aside(f"The plots had no font for some names. In them, {joined(names)}.")
+
+
+def _goals(analysis: Analysis) -> Iterator[Html]:
+    spec, rows = analysis.spec, []
+    for name, goal in analysis.found.goals.items():
+        outcome = spec.outcomes[name]
+        value, interval = wording.goal_value(outcome, goal.value, goal.interval)
+        ends = [
+            f"{getattr(goal, key):.4g}" + " (assumed)" * (getattr(outcome, key) is None)
+            for key in ("acceptable", "ideal")
+        ]
+        shares = [f"{outcome.weight:g}", f"{goal.desirability:.2f}"]
+        rows.append([_named(spec, name), tag("b", value), interval, *ends, *shares])
+    if rows:
+        yield table(["Goal", "Value", "90% interval", "Acceptable", "Ideal", "Weight", "Desirability"], rows)
+        yield aside(*goal_meanings(spec))
+
+
+def _front(analysis: Analysis, charts: Charts) -> Iterator[Html]:
+    spec = analysis.spec
+    if not spec.is_trade_off:
+        return
+    found = find_fronts(analysis)
+    yield tag("h2", "The front: what each goal costs the others")
+    notes = aside(
+        "On the robust front, no goal can improve under variation unless another gets worse. The nominal "
+        "front has the settings that ignoring variation would pick.",
+        "No setting is believed to meet the limits, so there is no robust front." * found.table.empty,
+    )
+    yield figure(front_chart(analysis, charts.letters, found), notes)
+    rows: list[list[str]] = []
+    for setting, estimates in zip(found.table.to_numpy(object), found.robust.transpose(1, 2, 0), strict=True):
+        goals = zip(spec.wanted.values(), estimates, strict=True)
+        texts = (wording.goal_value(outcome, value, (low, high)) for outcome, (value, low, high) in goals)
+        rows.append([tag("span", tag("b", value), " ", tag("small", f"({ends})")) for value, ends in texts])
+        rows[-1] += [wording.setting(spec, name, v) for name, v in zip(spec.inputs, setting, strict=False)]
+    if rows:
+        yield table([_named(spec, name) for name in (*spec.wanted, *spec.inputs)], rows)
 
 
 def _slices(analysis: Analysis, charts: Charts) -> Iterator[Html]:

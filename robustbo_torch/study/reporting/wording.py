@@ -37,12 +37,21 @@ def percent(share: float) -> str:
 
 def value_name(spec: Spec) -> str:
     """For an axis, where the value is not an outcome."""
-    return "share within limits" if spec.goal == "yield" else "distance from target"
+    return {"yield": "share within limits", "trade_off": "desirability"}.get(
+        spec.goal, "distance from target"
+    )
 
 
 def estimate(spec: Spec, value: float, interval: tuple[float, float]) -> tuple[str, str]:
     """A value and its interval."""
-    if spec.goal == "yield":
+    if spec.is_trade_off:
+        return f"{value:.2f}", " to ".join(f"{end:.2f}" for end in interval)
+    return goal_value(next(iter(spec.wanted.values())), value, interval)
+
+
+def goal_value(outcome: Outcome, value: float, interval: tuple[float, float]) -> tuple[str, str]:
+    """As `estimate`, for one goal of a trade-off."""
+    if outcome.goal == "yield":
         return percent(value), " to ".join(map(percent, interval))
     return estimate_text(value, interval)
 
@@ -114,6 +123,8 @@ def promise(analysis: Analysis, choice: Choice) -> str:
     """What the value of `choice` means, as a sentence."""
     spec, names, goal = analysis.spec, joined(analysis.wanted), analysis.goal
     value, _ = estimate(spec, choice.value, choice.interval)
+    if spec.is_trade_off:
+        return f"The compromise has a desirability of {value}, where 0 is of no use and 1 is ideal."
     subject, bound = names, "at least" if analysis.sign > 0 else "at most"
     if goal == "target":
         is_weighted = any(spec.outcomes[name].weight != 1 for name in analysis.wanted)
