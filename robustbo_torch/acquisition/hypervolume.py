@@ -86,6 +86,7 @@ class HypervolumeImprovement(RegionGain):
             counts[:, :count] = self._has_incumbent
         counted = lengths.where(counts.unsqueeze(-1), -torch.inf)
         self._held = counted.amax(1).clamp_min(0)[:, None, None]
+        self._pending = lengths[:, count:].movedim(1, 0)[:, :, None, None]
         self._owners = counted[:, :count].mean(0).argmax(0)
         own = lengths.take_along_dim(self._owners[None, None], 1)[:, 0]
         self._scale = root(own.var(0) + (1e-6 * own[0]).square())
@@ -94,9 +95,13 @@ class HypervolumeImprovement(RegionGain):
         """In each draw, for each region, along each ray: `k x batch x q x d` to `S x q x k x batch x u`."""
         nodes, held, goals = self._nodes(X), self._held, len(self._criterion.goal.parts)
         draws = self._draws(nodes)
-        leads = self._lengths(draws, nodes) - held
+        lengths = self._lengths(draws, nodes)
         # Where nothing is acceptable yet, the front's doubt says nothing of how far off a gain is.
-        log_leads = self._log_leads(leads, self._scale + (leads.detach().amax(0) * (held[0] == 0)).abs())
+        scale = self._scale + ((lengths - held).detach().amax(0) * (held[0] == 0)).abs()
+        if len(self._pending):
+            # A region that is pending already gains exactly nothing, and smoothing must not add to that.
+            scale = scale.minimum(4 * root((lengths - self._pending).var(1).amin(0)))
+        log_leads = self._log_leads(lengths - held, scale)
         # (a + b)ᵐ - aᵐ = b Σ aʲ (a + b)ᵐ⁻¹⁻ʲ, which does not cancel.
         longer = held + log_leads.exp() + torch.finfo(X.dtype).tiny ** (0.5 / goals)
         factor = reduce(lambda total, power: total * longer + held**power, range(1, goals), longer**0)

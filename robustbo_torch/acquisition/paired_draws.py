@@ -33,7 +33,9 @@ class PairedDraws:
             self._whiten[output] = inverse_factor(covariance, belief.jitter(values, covariance))
             self._normals[output] = self._base(2 * output, points)
             factor = covariance @ self._whiten[output]
-            self.held[output] = self._spread(values.mean, covariance, factor, self._normals[output], held)
+            self.held[output] = self._spread(
+                output, values.mean, covariance, factor, self._normals[output], held
+            )
 
     def __call__(self, nodes: Nodes) -> list[Tensor]:
         points, draws = joined(nodes), list(self.held)
@@ -44,7 +46,7 @@ class PairedDraws:
             own = cholesky(covariance - shared @ shared.mT, belief.jitter(values, covariance))
             normals = torch.cat([self._normals[output], self._base(2 * output + 1, points)])
             draws[output] = self._spread(
-                values.mean, covariance, torch.cat([shared, own], -1), normals, nodes
+                output, values.mean, covariance, torch.cat([shared, own], -1), normals, nodes
             )
         return draws
 
@@ -53,11 +55,11 @@ class PairedDraws:
         return tensor_like(_base_samples(stream, streams, points.shape[-2], self._count, self._seed), points)
 
     def _spread(
-        self, mean: Tensor, covariance: Tensor, factor: Tensor, normals: Tensor, nodes: Nodes
+        self, output: int, mean: Tensor, covariance: Tensor, factor: Tensor, normals: Tensor, nodes: Nodes
     ) -> Tensor:
         """mean + factor · normals, all in one product, because a pass over the draws costs as much again."""
         sd = root(covariance.diagonal(dim1=-2, dim2=-1))
-        weights = torch.block_diag(normals, self._steps[None])
+        weights = self._criterion.signs[output] * torch.block_diag(normals, self._steps[None])
         weights = torch.cat([weights, torch.ones_like(weights[:1])])
         terms = torch.cat([factor, sd.unsqueeze(-1), mean.unsqueeze(-1)], dim=-1)
         # This way round, the nodes of a draw lie side by side in memory, where a risk reads them.

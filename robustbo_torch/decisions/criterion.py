@@ -127,6 +127,12 @@ class Criterion:
         return {i: self.beliefs[i] for i in sorted({*self.outputs, *(limit.output for limit in self.limits)})}
 
     @property
+    def signs(self) -> list[float]:
+        """For each output's draws. Minimising an outcome has to meet those of maximising its negative."""
+        parts = (self.goal.about(output) for output in range(len(self.beliefs)))
+        return [part.sign if part.is_outcome else 1.0 for part in parts]
+
+    @property
     def is_gaussian(self) -> bool:
         """Whether the criterion is linear in f, and needs no nodes of its own."""
         return self.averaged is not None and self.averaged.warp.is_linear
@@ -332,10 +338,7 @@ class Criterion:
         size = self.stencil.size
         each = max(4, 4 * self.count // size)
         normals = normal_draws(size * each, len(self.beliefs), 1, self.scatter.zero).view(size, each, -1)
-        # Minimising an outcome has to meet the very noise that maximising its negative does.
-        parts = (self.goal.about(index) for index in range(len(self.beliefs)))
-        signs = normals.new_tensor([part.sign if part.is_outcome else 1 for part in parts])
-        return signs * normals[np.random.default_rng(0).permutation(size)]
+        return normals.new_tensor(self.signs) * normals[np.random.default_rng(0).permutation(size)]
 
 
 def _average(values: Tensor, weights: Tensor) -> Tensor:

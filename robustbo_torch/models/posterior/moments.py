@@ -1,9 +1,12 @@
 """The mean and covariance of any BoTorch posterior."""
 
 import math
+from functools import partial
 from typing import Any, TypeGuard, cast
 
 import torch
+from botorch.models import KroneckerMultiTaskGP
+from botorch.models.gpytorch import GPyTorchModel
 from botorch.models.model import Model
 from botorch.posteriors import GPyTorchPosterior, Posterior, PosteriorList, TransformedPosterior
 from botorch.posteriors.fully_bayesian import GaussianMixturePosterior
@@ -17,8 +20,14 @@ from robustbo_torch.numerics import tensor_like
 
 def joint_moments(model: Model, X: Tensor) -> tuple[Tensor, Tensor]:
     """At `X` (`... x q x d`): the mean, `... x m x q`, and the covariance, `... x m x q x m x q`."""
+    # A Kronecker model's own posterior has its covariance only in draws, and no gradient in a batch.
+    posterior = (
+        partial(GPyTorchModel.posterior, model)
+        if isinstance(model, KroneckerMultiTaskGP)
+        else model.posterior
+    )
     with torch.device(X.device):
-        return _moments(model.posterior(X))
+        return _moments(posterior(X))
 
 
 def observation_variance(model: Model, X: Tensor, observation_noise: bool | Tensor = True) -> Tensor:

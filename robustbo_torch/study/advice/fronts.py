@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from dataclasses import replace
 
 import torch
 from pandas import DataFrame
@@ -12,6 +13,7 @@ from robustbo_torch.decisions.several.front import Found, find_front, with_signs
 from robustbo_torch.decisions.several.trade_off import TradeOff
 from robustbo_torch.models.noise.aleatoric import VarianceFunction
 from robustbo_torch.optim.domain import Domain, NoFeasibleSetting
+from robustbo_torch.optim.feasibility import Feasibility
 from robustbo_torch.study.advice.deciding import ALL_FAILED, cautious_domains, is_remote
 from robustbo_torch.study.advice.encoding import Encoding
 from robustbo_torch.study.advice.failures import Failures
@@ -32,11 +34,25 @@ def safe_front(
     found = find_front(trade_off, domain, failures.worked, count, seed, noise_doubt)
     if not failures or all(failures.is_clear(x[None], trade_off.scatter) for x in found.X):
         return found
+    if domain.pool is None:
+        domain = replace(domain, pool=_towards_successes(domain, found.X, failures.worked))
     for domains in cautious_domains(trade_off, domain, failures):
         for each in reversed(domains):
             with suppress(NoFeasibleSetting):
                 return find_front(trade_off, each, failures.worked, count, seed, noise_doubt)
     raise StudyError(ALL_FAILED)
+
+
+def _towards_successes(domain: Domain, X: Tensor, worked: Tensor) -> Tensor:
+    """The runs that `worked`, and settings on the way from each of `X` (`k x d`) to the nearest three.
+
+    A search that kept clear of failures along every ray would take minutes.
+    """
+    worked = domain.snap(worked)
+    nearest = torch.cdist(domain.to_unit(X), domain.to_unit(worked)).argsort(-1)[:, :3]
+    shares = torch.linspace(0, 0.9, 7, dtype=X.dtype, device=X.device).view(-1, 1, 1, 1)
+    settings = torch.cat([X.unsqueeze(-2).lerp(worked[nearest], shares).flatten(0, -2), worked])
+    return Feasibility(domain, settings).restore(settings).unique(dim=0)
 
 
 def front_table(encoding: Encoding, trade_off: TradeOff, found: Found) -> DataFrame:

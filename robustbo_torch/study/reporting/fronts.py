@@ -23,7 +23,7 @@ from robustbo_torch.study.reporting.drawing import (
     Panel,
     as_percent,
 )
-from robustbo_torch.study.reporting.wording import rounded
+from robustbo_torch.study.reporting.wording import rounded, what_of
 
 _SETTINGS, _MOST_PAIRED = 12, 3
 _ROBUST, _INTERVAL = Key("robust front", ROBUST, "point"), Key("90% interval", ROBUST, "band")
@@ -77,17 +77,8 @@ def front_chart(analysis: Analysis, letters: Lettering, found: Fronts) -> Chart:
     return Chart(panels, keys, height=3.8 if len(panels) == 1 else 3.0)
 
 
-def _title(analysis: Analysis, letters: Lettering, place: int) -> str:
-    name = analysis.wanted[place]
-    outcome = analysis.spec.outcomes[name]
-    what = {"target": ": distance from target", "yield": ": share within limits"}.get(outcome.goal, "")
-    return letters.header(name) + what
-
-
 def _pair(analysis: Analysis, letters: Lettering, found: Fronts, i: int, j: int, axes: Axes) -> None:
     (value, low, high), is_curve = found.robust, len(analysis.wanted) == 2
-    axes.hlines(value[:, j], low[:, i], high[:, i], color=ROBUST, alpha=0.22, linewidth=2.5)
-    axes.vlines(value[:, i], low[:, j], high[:, j], color=ROBUST, alpha=0.22, linewidth=2.5)
     axes.plot(value[:, i], value[:, j], zorder=3, **_ROBUST.style())
     # Only with two goals does a front run along a curve.
     hollow = {} if is_curve else {"linestyle": "", "marker": "_", "markersize": 7}
@@ -96,13 +87,18 @@ def _pair(analysis: Analysis, letters: Lettering, found: Fronts, i: int, j: int,
         axes.plot(found.delivered[kept, i], found.delivered[kept, j], **key.style(markersize=4.5))
     axes.plot(*found.compromise[[i, j]], zorder=5, mec="white", **_COMPROMISE.style(markersize=9))
     for axis, line, place in ((axes.xaxis, axes.axvline, i), (axes.yaxis, axes.axhline, j)):
+        outcome = analysis.spec.outcomes[name := analysis.wanted[place]]
         # An acceptable value that is far off would squeeze the fronts into a corner.
         least, most = axis.get_data_interval()
         if 2 * least - most <= found.acceptable[place] <= 2 * most - least:
             line(found.acceptable[place], **_ACCEPTABLE.style(linewidth=1.2))
-        letters.title(axis, _title(analysis, letters, place))
-        if analysis.spec.outcomes[analysis.wanted[place]].goal == "yield":
+        letters.title(axis, letters.header(name) + what_of(outcome))
+        if outcome.goal == "yield":
             as_percent(axis)
+    # One long interval would do the same.
+    axes.set(xlim=axes.get_xlim(), ylim=axes.get_ylim())
+    axes.hlines(value[:, j], low[:, i], high[:, i], color=ROBUST, alpha=0.22, linewidth=2.5)
+    axes.vlines(value[:, i], low[:, j], high[:, j], color=ROBUST, alpha=0.22, linewidth=2.5)
 
 
 def _parallel(analysis: Analysis, letters: Lettering, found: Fronts, axes: Axes) -> None:

@@ -36,6 +36,7 @@ th, td { padding: .32em .6em; text-align: right; border-bottom: 1px solid var(--
 th { color: var(--muted); font-weight: 600; vertical-align: bottom; border-color: #9aa5b1 }
 tr > :first-child { text-align: left; padding-left: 0 }
 td b { color: var(--robust); white-space: nowrap }
+.estimate small { display: block; white-space: nowrap }
 figure { margin: .7em 0 }
 figcaption { display: flex; flex-wrap: wrap; gap: .1em 1.3em; margin-bottom: .4em }
 figcaption i { display: inline-block; width: 20px; margin-right: .45em; vertical-align: middle }

@@ -174,10 +174,13 @@ def _front(analysis: Analysis, charts: Charts) -> Iterator[Html]:
     for setting, estimates in zip(found.table.to_numpy(object), found.robust.transpose(1, 2, 0), strict=True):
         goals = zip(spec.wanted.values(), estimates, strict=True)
         texts = (wording.goal_value(outcome, value, (low, high)) for outcome, (value, low, high) in goals)
-        rows.append([tag("span", tag("b", value), " ", tag("small", f"({ends})")) for value, ends in texts])
+        rows.append(
+            [tag("span", tag("b", value), tag("small", ends), kind="estimate") for value, ends in texts]
+        )
         rows[-1] += [wording.setting(spec, name, v) for name, v in zip(spec.inputs, setting, strict=False)]
     if rows:
-        yield table([_named(spec, name) for name in (*spec.wanted, *spec.inputs)], rows)
+        headers = [name + wording.what_of(outcome) for name, outcome in spec.wanted.items()]
+        yield table([*headers, *(_named(spec, name) for name in spec.inputs)], rows)
 
 
 def _slices(analysis: Analysis, charts: Charts) -> Iterator[Html]:

@@ -42,6 +42,11 @@ def value_name(spec: Spec) -> str:
     )
 
 
+def what_of(outcome: Outcome) -> str:
+    """What follows a goal's name, where its value is not the outcome itself."""
+    return {"target": ": distance from target", "yield": ": share within limits"}.get(outcome.goal, "")
+
+
 def estimate(spec: Spec, value: float, interval: tuple[float, float]) -> tuple[str, str]:
     """A value and its interval."""
     if spec.is_trade_off:
