@@ -3,14 +3,18 @@
 import statistics
 import time
 from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
 import torch
+from botorch.models import SingleTaskGP
 from torch import Tensor
 
 from benchmarks.baselines import mars
 from benchmarks.harness.experiment import Experiment, Scores, Task, each_seed
 from benchmarks.suites.trade_off_problems import PROBLEMS, TradeOffProblem
 from robustbo_torch import Study
+from robustbo_torch.numerics import in_chunks
 
 _STEPS = 100
 
@@ -30,10 +34,25 @@ def tell(study: Study, problem: TradeOffProblem, X: Tensor) -> None:
         )
 
 
-def _study(
-    problem: TradeOffProblem, seed: int
-) -> tuple[Callable[[Tensor], Tensor], Callable[[Tensor], Tensor]]:
-    """From the runs so far (`n x d`) to the next one, and to at most n settings of the front."""
+class _Optimiser(NamedTuple):
+    """Each takes the runs so far (`n x d`). A front has at most n settings."""
+
+    step: Callable[[Tensor], Tensor]
+    front: Callable[[Tensor], Tensor]
+    # That of the model's mean, searched under the very draws that score, which flatters it.
+    models_front: Callable[[Tensor], Tensor]
+
+
+@torch.no_grad()
+def _front_of(problem: TradeOffProblem, means: list[Callable[[Tensor], Tensor]], count: int) -> Tensor:
+    def outcomes(points: Tensor) -> Tensor:
+        return torch.stack([mean(points.flatten(0, -2)).view(points.shape[:-1]) for mean in means], dim=-1)
+
+    best = problem.best_settings(outcomes, min(count // 4 + 1, 24))
+    return best[torch.linspace(0, len(best) - 1, count).long().unique()]
+
+
+def _study(problem: TradeOffProblem, seed: int) -> _Optimiser:
     study = Study(problem.spec(), seed=seed)
 
     def step(X: Tensor) -> Tensor:
@@ -44,36 +63,32 @@ def _study(
         tell(study, problem, X[len(study.runs) :])
         return torch.tensor(study.front(len(X))[list(study.spec.inputs)].to_numpy(float))
 
-    return step, front
+    def models_front(X: Tensor) -> Tensor:
+        models = study.advisor().surrogate.outcomes.values()
+        return _front_of(problem, [partial(in_chunks, m.mean_outcome, cost=len(X)) for m in models], len(X))
+
+    return _Optimiser(step, front, models_front)
 
 
-def _mars(
-    problem: TradeOffProblem, seed: int
-) -> tuple[Callable[[Tensor], Tensor], Callable[[Tensor], Tensor]]:
-    """As `_study`. Its front is that of its model's mean, under the very draws that score."""
-
-    @torch.no_grad()
-    def mean(model: torch.nn.Module, points: Tensor) -> Tensor:
+def _mars(problem: TradeOffProblem, seed: int) -> _Optimiser:
+    def mean(gp: SingleTaskGP, points: Tensor) -> Tensor:
         # GPyTorch would work out every covariance too.
-        means = []
-        for gp in model.models:
-            gp.posterior(points.flatten(0, -2)[:1])
-            cross = gp.covar_module.forward(gp.transform_inputs(points.flatten(0, -2)), gp.train_inputs[0])
-            latent = gp.mean_module.constant + cross @ gp.prediction_strategy.mean_cache
-            means.append(gp.outcome_transform.untransform(latent[:, None])[0].view(points.shape[:-1]))
-        return torch.stack(means, dim=-1)
+        gp.posterior(points[:1])
+        cross = gp.covar_module.forward(gp.transform_inputs(points), gp.train_inputs[0])
+        latent = gp.mean_module.constant + cross @ gp.prediction_strategy.mean_cache
+        return gp.outcome_transform.untransform(latent[:, None])[0]
 
     def front(X: Tensor) -> Tensor:
-        model = mars.fit(problem, X, problem.outcomes(X))
-        best = problem.best_settings(lambda points: mean(model, points), min(len(X) // 4 + 1, 24))
-        return best[torch.linspace(0, len(best) - 1, len(X)).long().unique()]
+        return _front_of(
+            problem, [partial(mean, gp) for gp in mars.fit(problem, X, problem.outcomes(X)).models], len(X)
+        )
 
-    return lambda X: mars.next_run(problem, X, problem.outcomes(X), seed), front
+    return _Optimiser(lambda X: mars.next_run(problem, X, problem.outcomes(X), seed), front, front)
 
 
 def _measure(task: Task, seed: int) -> Scores:
     problem, runs = task.case, _runs(task)
-    step, front = (_study if task.method == "auto" else _mars)(problem, seed)
+    step, front, models_front = (_study if task.method == "auto" else _mars)(problem, seed)
     X, seconds = problem.starts(seed), []
     largest, scores = 0.0 if task.tiny else problem.largest, {}
     while len(X) < runs:
@@ -82,8 +97,10 @@ def _measure(task: Task, seed: int) -> Scores:
         start = time.thread_time()
         X = torch.cat([X, step(X)])
         seconds.append(time.thread_time() - start)
+    scores["regret"] = largest - problem.hypervolume(front(X))
+    if problem is PROBLEMS["gmm"] and models_front is not front:
+        scores["regret_of_model"] = largest - problem.hypervolume(models_front(X))
     return scores | {
-        "regret": largest - problem.hypervolume(front(X)),
         "regret_of_runs": largest - problem.hypervolume(X),
         "largest": largest,
         "step_seconds": statistics.median(seconds or [0.0]),
