@@ -30,7 +30,7 @@ _NAMES_BY_MODULE = {
     ],
     "decisions.policy": ["ContextualPolicy"],
     "decisions.recommendation": ["recommend", "recommend_by_width"],
-    "decisions.several.front": ["recommend_front"],
+    "decisions.several.recommendation": ["recommend_front"],
     "models.derived.adversarial": ["AdversarialSurrogate"],
     "models.fit.single": ["fit_gp"],
     "models.fit.surrogate": ["fit_surrogate"],

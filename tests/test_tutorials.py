@@ -18,12 +18,16 @@ from tests.reference import long
 ROOT = Path(__file__).parents[1]
 TUTORIALS = ROOT / "tutorials"
 TOPICS = "surrogate robust-design expected-value worst-case environment adversarial-surrogate target"
-PAGES = ["README.md", *(f"docs/{name}.md" for name in [*TOPICS.split(), "commands", "problems"])]
+PAGES = [
+    "README.md",
+    *(f"docs/{name}.md" for name in [*TOPICS.split(), "several-goals", "commands", "problems"]),
+]
 
 
 # The same cells with fewer runs. `make test-long` runs these notebooks as they are.
 SHORTER = {
     "worst_case": {"range(30)": "range(3)", "[0.1, 0.5, 0.75, 1]": "[0.5, 1]"},
+    "several_goals": {"budget=30": "budget=8"},
     "piston": {"budget=40": "budget=18"},
     "wind_farm": {"directions[18:]": "directions[18:22]", "range(60), Y, c=directions": "X[:, WIND], Y, c=Y"},
 }

@@ -10,6 +10,7 @@ from benchmarks.publishing.comparisons import markdown, number
 from benchmarks.publishing.order import grouped
 from benchmarks.publishing.target import target_tables
 from benchmarks.suites import EXPERIMENTS
+from benchmarks.suites.trade_off_problems import PAPERS_REGRETS
 
 # Goldstein-Price under the study suite's scatter delivers about 8.7 at best.
 _VALLEY = 10
@@ -125,10 +126,33 @@ def noise_factor_table(results: list[Result]) -> str:
     return markdown(rows)
 
 
+def trade_off_table(results: list[Result]) -> str:
+    """Means over the seeds, as in the paper. MARS has no front but its model's."""
+    rows = [["Problem", "Method", "Seeds", "Runs", "Largest hypervolume", "Regret of `front`", "Halfway"]]
+    rows[0] += [
+        "Worst seed",
+        "Of the model",
+        "Of the runs",
+        "The paper's MARS",
+        "Its least",
+        "Seconds a step",
+    ]
+    for result in results:
+        means = {name: number(np.mean(values)) for name, values in result["final"].items()}
+        own = [means["regret"], means.get("halfway_regret", ""), number(max(result["final"]["regret"]))]
+        own = ["", "", "", own[0]] if result["method"] == "mars" else [*own, means.get("regret_of_model", "")]
+        names = [result["problem"], result["method"], str(len(result["seeds"])), str(result["runs"][-1])]
+        published = map(number, PAPERS_REGRETS.get(result["problem"], (None, None)))
+        largest = f"{result['final']['largest'][0]:.5g}"
+        rows.append([*names, largest, *own, means["regret_of_runs"], *published, means["step_seconds"]])
+    return markdown(rows)
+
+
 TABLES: dict[str, Callable[[list[Result]], str]] = {
     "surrogate": surrogate_tables,
     "strays": strays_table,
     "study": study_table,
     "noise_factors": noise_factor_table,
+    "trade_offs": trade_off_table,
     "target": target_tables,
 }

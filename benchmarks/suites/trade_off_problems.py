@@ -70,10 +70,10 @@ class TradeOffProblem:
         top = {"risk": "var", "level": self.level, "outliers": "keep"}
         return top | {"inputs": inputs, "outcomes": goals | limits}
 
-    def starts(self, seed: int) -> Tensor:
-        """The protocol's 2d + 2 Sobol runs."""
+    def starts(self, seed: int, count: int | None = None) -> Tensor:
+        """Sobol runs, by default the protocol's 2d + 2."""
         dim = len(self.widths)
-        return self.bounds[0].lerp(self.bounds[1], _sobol(2 * dim + 2, dim, seed))
+        return self.bounds[0].lerp(self.bounds[1], _sobol(count or 2 * dim + 2, dim, seed))
 
     def draws(self, count: int, seed: int) -> Tensor:
         """`count x d`: what is added to a setting, or for a share, what multiplies it."""
@@ -172,4 +172,11 @@ PROBLEMS = {
     ),
     # Not in the paper: a second problem with limits, to tune on.
     "welded_beam": TradeOffProblem(_WeldedBeam, "tolerance", (0.05, 0.1, 0.1, 0.05), 0.9, (-40, -0.015)),
+}
+# Of MARS, and the least of any method. They are means of 20 seeds, and score the settings that were run.
+PAPERS_REGRETS = {
+    "gmm": (5.87e-4, 5.80e-4),
+    "gmm_relative": (1.45e-4, 5.72e-5),
+    "disc_brake": (0.296, 0.102),
+    "penicillin": (None, 10_570),
 }

@@ -14,7 +14,6 @@ from robustbo_torch.acquisition.gain import log_mean
 from robustbo_torch.acquisition.regions import Comparison, RegionGain
 from robustbo_torch.decisions.goals import root
 from robustbo_torch.decisions.recommendation import domain_of, runs_in
-from robustbo_torch.decisions.several.front import extrema_trade_off
 from robustbo_torch.decisions.several.rays import (
     Reach,
     climb_rays,
@@ -23,6 +22,7 @@ from robustbo_torch.decisions.several.rays import (
     log_unit_volume,
     survey,
 )
+from robustbo_torch.decisions.several.recommendation import extrema_trade_off
 from robustbo_torch.decisions.several.trade_off import TradeOff
 from robustbo_torch.decisions.stencils import Nodes
 from robustbo_torch.models.following import follows_model

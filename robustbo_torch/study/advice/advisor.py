@@ -1,12 +1,10 @@
 """A study's answers, from its spec and its runs. It keeps no state of its own beyond what it has fitted."""
 
-import itertools
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cached_property, partial
-from typing import Any, NamedTuple, cast
+from typing import Any, cast
 
-import numpy as np
 import torch
 from pandas import DataFrame
 from torch import Tensor
@@ -16,7 +14,7 @@ from robustbo_torch.decisions.draws import Assessment, assess
 from robustbo_torch.decisions.several.front import Found
 from robustbo_torch.decisions.several.trade_off import TradeOff, assess_goals, most_desirable
 from robustbo_torch.models.noise.aleatoric import VarianceFunction
-from robustbo_torch.numerics import in_chunks, sobol
+from robustbo_torch.numerics import in_chunks
 from robustbo_torch.optim.domain import Domain, NoFeasibleSetting
 from robustbo_torch.study.advice import cautions, fronts
 from robustbo_torch.study.advice.batches import sharing
@@ -31,6 +29,7 @@ from robustbo_torch.study.advice.designs import (
 from robustbo_torch.study.advice.desirability import by_the_front, by_the_runs
 from robustbo_torch.study.advice.encoding import Encoding, tensor
 from robustbo_torch.study.advice.failures import Failures
+from robustbo_torch.study.advice.look_up import LookUp, environment_grid
 from robustbo_torch.study.advice.planner import Planner
 from robustbo_torch.study.advice.problem import forecast, state_criterion, without_variation
 from robustbo_torch.study.advice.sources import perturbation_of
@@ -40,21 +39,6 @@ from robustbo_torch.study.results import Choice, Environment, NamedValues, Recom
 from robustbo_torch.study.spec import STATE, Spec
 from robustbo_torch.variation.cubature import Cubature
 from robustbo_torch.variation.scatter import Scatter
-
-_MOST_ENVIRONMENTS = 256
-
-
-class LookUp(NamedTuple):
-    """A policy, with a row for each environment. Its halves are apart, as a variable may be named "low"."""
-
-    settings: DataFrame  # the environment, then the inputs
-    findings: DataFrame  # value, low, high, extrapolated and, where they apply, further flags
-
-    def joined(self, spec: Spec) -> DataFrame:
-        """As one table. A variable with the name of a finding is headed by its key in the spec."""
-        clashing = [name for name in self.settings if name in self.findings]
-        keys = {name: f"{'inputs' if name in spec.inputs else 'environment'}.{name}" for name in clashing}
-        return self.settings.rename(columns=keys).join(self.findings)
 
 
 @contextmanager
@@ -295,7 +279,9 @@ class Advisor:
     @_in_the_users_terms()
     def policy(self, environments: DataFrame | None = None, points: int = 9) -> LookUp:
         """The best setting for each of `environments`, by default a grid over those seen."""
-        environments = self._grid(points) if environments is None else environments
+        environments = (
+            environment_grid(self.spec, self.finished, points) if environments is None else environments
+        )
         rows = environments[list(self.spec.environment)].to_dict("records")
         batches = (environments[start : start + 32] for start in range(0, len(rows), 32))
         answers = [answer for batch in batches for answer in self._look_up(batch)]
@@ -328,19 +314,3 @@ class Advisor:
         if len(environments) == 1:
             return [({}, {})]
         return [self._look_up(environments[i : i + 1])[0] for i in range(len(environments))]
-
-    def _grid(self, points: int) -> DataFrame:
-        """`points` values of each variable over the range seen, thinned evenly where that makes too many."""
-        seen = self.finished
-        axes = [
-            list(variable.values or variable.spaced(seen[name].min(), seen[name].max(), points))
-            for name, variable in self.spec.environment.items()
-        ]
-        if np.prod([float(len(axis)) for axis in axes]) <= _MOST_ENVIRONMENTS:
-            rows = list(itertools.product(*axes))
-        else:
-            shares = sobol(_MOST_ENVIRONMENTS, len(axes), 0)
-            rows = sorted(
-                {tuple(a[int(u * len(a))] for a, u in zip(axes, row, strict=True)) for row in shares}
-            )
-        return DataFrame(rows, columns=list(self.spec.environment))

@@ -19,8 +19,9 @@ from robustbo_torch.models.fit.warps import Warp
 from robustbo_torch.numerics import in_chunks
 from robustbo_torch.optim.domain import Domain
 from robustbo_torch.perturbations import Perturbation
-from robustbo_torch.study.advice.advisor import Advisor, LookUp
+from robustbo_torch.study.advice.advisor import Advisor
 from robustbo_torch.study.advice.encoding import Encoding
+from robustbo_torch.study.advice.look_up import LookUp
 from robustbo_torch.study.advice.sources import perturbation_of
 from robustbo_torch.study.errors import StudyError
 from robustbo_torch.study.results import Choice, Environment, NamedValues, Recommendation

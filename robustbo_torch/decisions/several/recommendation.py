@@ -1,0 +1,97 @@
+"""The front to choose from today, for a model with several outputs."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+import torch
+from botorch.acquisition.risk_measures import RiskMeasureMCObjective
+from botorch.exceptions import UnsupportedError
+from botorch.models.model import Model
+from torch import Tensor
+
+from robustbo_torch.decisions.goals import Extremum
+from robustbo_torch.decisions.recommendation import domain_of, runs_in
+from robustbo_torch.decisions.several.compromise import Compromise
+from robustbo_torch.decisions.several.front import find_front, with_signs
+from robustbo_torch.decisions.several.trade_off import TradeOff
+from robustbo_torch.numerics import tensor_like
+from robustbo_torch.perturbations import Perturbation
+from robustbo_torch.risk import Risk
+
+
+@dataclass(frozen=True)
+class RobustFront:
+    """`x` is `batch x k x d`. `value` and its 90% credible interval are `batch x k x m`, with signs."""
+
+    x: Tensor
+    value: Tensor
+    interval: tuple[Tensor, Tensor]
+
+
+def extrema_trade_off(
+    model: Model,
+    like: Tensor,
+    perturbation: Perturbation,
+    ref_point: Tensor | Sequence[float],
+    risk: Risk,
+    maximize: bool | Sequence[bool],
+) -> TradeOff:
+    """For a model each of whose outputs should be large, or small."""
+    count, reference = model.num_outputs, tensor_like(ref_point, like)
+    if count < 2:
+        raise UnsupportedError(
+            "A front needs a model with two or more outputs, but this has one. Use recommend, or join "
+            "a model of each outcome in a ModelListGP."
+        )
+    if reference.shape[-1:] != (count,) or not reference.isfinite().all():
+        raise ValueError(f"ref_point must have a finite value for each of the {count} outputs: {ref_point}.")
+    larger = torch.as_tensor(maximize, device=like.device)
+    if larger.shape not in ((), (count,)):
+        raise ValueError(f"maximize must be one flag, or one for each of the {count} outputs: {maximize}.")
+    signs = 2 * larger.bool().to(like).expand(count) - 1
+    goals = tuple(Extremum(output, sign) for output, sign in enumerate(signs.tolist()))
+    acceptable = signs * reference
+    ideal = acceptable + acceptable.abs() + 1
+    return TradeOff.of(model, like, perturbation, Compromise(goals, acceptable, ideal, signs.abs()), risk)
+
+
+def recommend_front(
+    model: Model,
+    perturbation: Perturbation,
+    bounds: Tensor,
+    ref_point: Tensor | Sequence[float],
+    risk: str | RiskMeasureMCObjective = "expectation",
+    level: float = 0.9,
+    maximize: bool | Sequence[bool] = True,
+    n: int = 20,
+    *,
+    context: Mapping[int, float | Tensor] | None = None,
+    inequalities: Sequence[Callable[[Tensor], Tensor]] = (),
+    seed: int = 0,
+) -> RobustFront:
+    """At most `n` undominated settings, whose risks of f(x + δ) cover the most hypervolume between them.
+
+    They are in the order of the first output, best first. If none is believed to beat `ref_point` in every
+    output, they are the nearest. In a batch, a problem with fewer settings repeats its last.
+
+    Args:
+        model: A model with m outputs, two or more.
+        perturbation: How the inputs vary.
+        bounds: `2 x d`, the settings that can be chosen.
+        ref_point: `m`, the value of each output at which a setting is of no use, in the output's own sign.
+        risk: "expectation", "worst_case" or "cvar", of each output apart; or "var", under which a setting's
+            values are reached together.
+        level: Of "var" and "cvar": the share of cases that are at least as good.
+        maximize: Whether large outputs are good: one flag, or one for each.
+        n: The most settings to give.
+        context: `{column: value}`, the present values of measured columns.
+        inequalities: Each maps `... x d` to `... x c`, and must be at least zero.
+        seed: Of the search.
+    """
+    if n < 1:
+        raise ValueError(f"n must be at least 1, but is {n}.")
+    domain = domain_of(model, bounds, inequalities).within(context)
+    trade_off = extrema_trade_off(model, domain.low, perturbation, ref_point, Risk(risk, level), maximize)
+    X, merits, _ = find_front(trade_off, domain, runs_in(model, domain), n, seed)
+    value, low, high = (part.movedim(0, -2) for part in with_signs(merits, trade_off.goal.signs))
+    return RobustFront(X.movedim(0, -2), value, (low, high))
