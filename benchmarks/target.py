@@ -54,7 +54,7 @@ def _pools(kind: str, data: Path, out: Path, seeds: int, budget: int | None) -> 
 
 
 @click.command(help=__doc__)
-@click.argument("experiments", nargs=-1, type=click.Answer(_EXPERIMENTS))
+@click.argument("experiments", nargs=-1, type=click.Choice(_EXPERIMENTS))
 @click.option("--data", type=Path, default="data", help="The folder of the published tables.")
 @click.option("--out", type=Path, default=RESULTS / "target")
 @click.option("--seeds", type=click.IntRange(1), default=EXPERIMENT.repeats, show_default=True)

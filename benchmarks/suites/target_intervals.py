@@ -72,7 +72,7 @@ def is_covered(process: Process, seed: int, steps: int) -> tuple[bool, bool]:
 @click.option("--repeats", type=click.IntRange(1), default=10)
 @click.option("--first-seed", type=click.IntRange(0), default=0)
 @click.option("--steps", type=click.IntRange(0), default=15)
-@click.option("--problem", "names", type=click.Answer(list(PROCESSES)), multiple=True)
+@click.option("--problem", "names", type=click.Choice(list(PROCESSES)), multiple=True)
 @click.option("--results", type=click.Path(file_okay=False, path_type=Path), default=RESULTS / "target")
 def main(repeats: int, first_seed: int, steps: int, names: tuple[str, ...], results: Path) -> None:
     """Run a study for each process and seed, one after another."""

@@ -190,7 +190,7 @@ PARTS: dict[str, Callable[[bool], Iterator[str]]] = {
 
 
 @click.command()
-@click.argument("parts", nargs=-1, type=click.Answer(list(PARTS)))
+@click.argument("parts", nargs=-1, type=click.Choice(list(PARTS)))
 @click.option("--tiny", is_flag=True, help="Only show that it runs.")
 def main(parts: tuple[str, ...], tiny: bool) -> None:
     """Measure the parts named, or all. Run it on a quiet machine."""

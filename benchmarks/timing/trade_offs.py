@@ -11,18 +11,20 @@ from functools import partial
 
 import click
 import torch
+from pandas import DataFrame
 from torch import Tensor
 
 from benchmarks.baselines import mars
 from benchmarks.suites.trade_off_problems import PROBLEMS, TradeOffProblem
-from benchmarks.suites.trade_offs import tell
 from robustbo_torch import Study
 
 
 def _study(problem: TradeOffProblem, X: Tensor, seed: int, **changes: str) -> None:
-    study = Study(problem.spec() | changes, seed=seed)
-    tell(study, problem, X)
-    study.suggest()
+    spec = problem.spec() | changes
+    runs = DataFrame(
+        torch.cat([X, problem.outcomes(X)], dim=-1).numpy(), columns=[*spec["inputs"], *spec["outcomes"]]
+    )
+    Study(spec, runs, seed).suggest()
 
 
 def _mars(effort: mars.Effort, problem: TradeOffProblem, X: Tensor, seed: int) -> None:

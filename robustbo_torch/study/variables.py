@@ -353,16 +353,18 @@ class Outcome(Section):
         """1 if a larger value is better, and -1 if a smaller one is."""
         return -1 if self.goal in ("minimize", "target") else 1
 
+    @property
+    def value_range(self) -> tuple[float, float]:
+        """What its value can be."""
+        return {"target": (0, math.inf), "yield": (0, 1)}.get(self.goal, (-math.inf, math.inf))
+
     @model_validator(mode="after")
     def _can_be_desired(self) -> Self:
-        least, most, what = {
-            "target": (
-                0,
-                math.inf,
-                "A target's value is its distance from the target, which is zero or more.",
-            ),
-            "yield": (0, 1, "A yield's value is a share from 0 to 1, such as 0.95."),
-        }.get(self.goal, (-math.inf, math.inf, ""))
+        least, most = self.value_range
+        what = {
+            "target": "A target's value is its distance from the target, which is zero or more.",
+            "yield": "A yield's value is a share from 0 to 1, such as 0.95.",
+        }.get(self.goal, "Swap them, or change the goal.")
         for key, value in (("acceptable", self.acceptable), ("ideal", self.ideal)):
             if value is not None and not least <= value <= most:
                 raise ValueError(f"has {key} = {value:g}. {what}")
@@ -372,7 +374,7 @@ class Outcome(Section):
         if self.sign * (ideal - acceptable) <= 0:
             raise ValueError(
                 f"has acceptable = {acceptable:g} and ideal = {ideal:g}, but the ideal has to be "
-                f"{'larger' if self.sign > 0 else 'smaller'}. {what or 'Swap them, or change the goal.'}"
+                f"{'larger' if self.sign > 0 else 'smaller'}. {what}"
             )
         return self
 

@@ -153,6 +153,12 @@ def test_assumed_values_are_named_and_span_the_front():
     assert said in best.warnings[0]
 
 
+def test_an_assumed_yield_is_a_share():
+    study = study_of(["strength", "gap"], changes={"gap": {"acceptable": None, "ideal": None}})
+    gap = study.recommend().goals["gap"]
+    assert (gap.acceptable, gap.ideal) == (0, 1) and gap.value == pytest.approx(1, abs=0.01)
+
+
 def test_the_outcome_that_stands_in_the_way_is_named():
     study = study_of(
         ["cost", "strength"], changes={"strength": {"acceptable": 19, "ideal": 25}, "cost": {"acceptable": 7}}

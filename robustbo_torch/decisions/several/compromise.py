@@ -79,4 +79,5 @@ class Compromise(Goal):
 
 def stacked(merits: Sequence[Tensor]) -> Tensor:
     """One tensor `...` for each goal, to `... x m`."""
-    return torch.stack(torch.broadcast_tensors(*merits), dim=-1)
+    # Each goal's numbers stay side by side in memory, which makes all later passes over them faster.
+    return torch.stack(torch.broadcast_tensors(*merits)).movedim(0, -1)

@@ -12,6 +12,7 @@ from robustbo_torch.decisions.several.trade_off import TradeOff, assess_goals
 from robustbo_torch.optim.domain import Domain, NoFeasibleSetting
 from robustbo_torch.study.advice.encoding import Encoding, tensor
 from robustbo_torch.study.spec import Spec
+from robustbo_torch.study.variables import Outcome
 
 # A default acceptable value is worse than all of the front by this share of its span, as is usual for a
 # hypervolume's reference point. The ends of the front then count for something.
@@ -25,27 +26,26 @@ class _Stated(NamedTuple):
     acceptable: Tensor
     ideal: Tensor
     least: Tensor  # that a merit can be
+    most: Tensor
 
 
 def _stated(spec: Spec, signs: Tensor) -> _Stated:
-    rows = [
-        (
-            o.acceptable,
-            0.0 if o.ideal is None and o.goal == "target" else o.ideal,
-            0.0 if o.goal == "yield" else None,
-        )
-        for o in spec.wanted.values()
-    ]
-    return _Stated(*(signs * tensor(rows).T))
+    def own(outcome: Outcome) -> tuple[float | None, ...]:
+        ideal = 0.0 if outcome.ideal is None and outcome.goal == "target" else outcome.ideal
+        return outcome.acceptable, ideal, *outcome.value_range[:: outcome.sign]
+
+    return _Stated(*(signs * tensor([own(outcome) for outcome in spec.wanted.values()]).T))
 
 
 def _between(trade_off: TradeOff, stated: _Stated, worst: Tensor, best: Tensor, spread: Tensor) -> TradeOff:
     """With defaults from a `worst` and a `best` merit. `spread` stands in for their span if that is small."""
+    # What a search climbs may pass the end of a yield by a hair.
+    worst, best = (merit.clamp(stated.least, stated.most) for merit in (worst, best))
     margin = _MARGIN * (best - worst).maximum(spread).maximum(1e-3 * best.abs())
     margin = margin.where(margin > 0, _MARGIN)
-    acceptable = (worst.fmin(stated.ideal) - margin).fmax(stated.least)
+    acceptable = (worst.fmin(stated.ideal) - margin).maximum(stated.least)
     acceptable = acceptable.where(stated.acceptable.isnan(), stated.acceptable)
-    ideal = best.where(best > acceptable, acceptable + margin)
+    ideal = best.where(best > acceptable, (acceptable + margin).minimum(stated.most))
     return trade_off.between(acceptable, ideal.where(stated.ideal.isnan(), stated.ideal))
 
 
