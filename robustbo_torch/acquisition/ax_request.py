@@ -75,10 +75,15 @@ class AxRequest:
     def fixed(self) -> dict[int, float]:
         return dict(self.config.fixed_features or {})
 
-    def _objective(self) -> tuple[str, Tensor, Tensor]:
-        """The objective's metric, and the runs as the model sees them: `n x d` and `n`."""
+    @property
+    def objectives(self) -> list[int]:
+        """Each objective's metric, by its place among the outcomes."""
+        return self.config.objective_weights.abs().argmax(-1).tolist()
+
+    def _objective(self, place: int = 0) -> tuple[str, Tensor, Tensor]:
+        """An objective's metric, and the runs as the model sees them: `n x d` and `n`."""
         surrogate = self.acquisition.surrogate
-        metric = surrogate.outcomes[int(self.config.objective_weights.abs().sum(0).argmax())]
+        metric = surrogate.outcomes[self.objectives[place]]
         data = next(data for data in surrogate.training_data if metric in data.outcome_names)
         return metric, data.X, data.Y[:, data.outcome_names.index(metric)]
 
@@ -91,9 +96,9 @@ class AxRequest:
             if name not in arms or not _are_among(values, arms[name])
         ]
 
-    def outcome_units(self) -> tuple[float, float] | None:
+    def outcome_units(self, place: int = 0) -> tuple[float, float] | None:
         """The shift and scale from the model's outcome to the user's, or None if it was clipped or bent."""
-        metric, _, y = self._objective()
+        metric, _, y = self._objective(place)
         shift, scale = 0.0, 1.0
         if (standardize := self.adapter.transforms.get("StandardizeY")) is not None:
             shift, scale = float(standardize.Ymean[metric]), float(standardize.Ystd[metric])

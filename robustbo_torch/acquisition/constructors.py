@@ -19,6 +19,7 @@ from torch import Tensor
 from robustbo_torch.acquisition import contextual, knowledge_gradient, robust_improvement, sweet_spot, target
 from robustbo_torch.acquisition.ax_request import AxRequest
 from robustbo_torch.acquisition.entropy_search import NoisyInputEntropySearch
+from robustbo_torch.acquisition.hypervolume import LogRobustHypervolumeImprovement
 from robustbo_torch.acquisition.stable_opt import StableOpt
 from robustbo_torch.models.noise.aleatoric import finite_numbers
 from robustbo_torch.models.posterior.reading import training_inputs
@@ -39,6 +40,7 @@ _SEARCHING = (
     sweet_spot.SweetSpotExpectedImprovement,
     sweet_spot.LogSweetSpotExpectedImprovement,
     NoisyInputEntropySearch,
+    LogRobustHypervolumeImprovement,
 )
 _OTHERS = (
     robust_improvement.RobustExpectedImprovement,
@@ -55,6 +57,7 @@ _NOT_HONOURED = {
     "constraints_tuple": "Outcome constraints",
     "target_fidelities": "Fidelity parameters",
 }
+_BENT = "Ax has clipped or transformed the outcomes before its model saw them"
 _KEEP_OUTCOMES = 'Give the generator "transforms": [*MBM_X_trans, StandardizeY], which leaves out Winsorize.'
 
 
@@ -74,14 +77,14 @@ def _constructor(kind: type[AcquisitionFunction]) -> Callable[..., Options]:
     keywords = _keywords(kind)
 
     def construct(model: Model, **options: Any) -> Options:
-        _refuse_what_cannot_be_honoured(model, options)
-        weight = _weight(options.pop("posterior_transform", None), options.pop("objective", None))
-        if (
-            weight is not None
-            and "maximize" in keywords
-            and options.setdefault("maximize", weight > 0) != (weight > 0)
-        ):
-            raise ValueError("The option maximize contradicts the objective's direction. Leave it out.")
+        _refuse_what_cannot_be_honoured(options)
+        steps = options.pop("posterior_transform", None), options.pop("objective", None)
+        if "ref_point" in keywords:
+            _follow_the_objectives(model, steps[0], options)
+        else:
+            _follow_the_objective(
+                model, _weight(*steps) if model.num_outputs == 1 else None, keywords, options
+            )
         options.pop("training_data", None)
         bounds = _as_bounds(options.pop("bounds", None), model)
         if "bounds" in keywords and bounds is not None:
@@ -118,18 +121,46 @@ def _constructor(kind: type[AcquisitionFunction]) -> Callable[..., Options]:
     return construct
 
 
-def _refuse_what_cannot_be_honoured(model: Model, options: Options) -> None:
+def _refuse_what_cannot_be_honoured(options: Options) -> None:
     for name, what in _NOT_HONOURED.items():
         if options.pop(name, None):
             raise UnsupportedError(
                 f"{what} cannot be honoured by robustbo_torch's acquisition functions in Ax. Remove them, or "
                 "state the problem as a robustbo_torch.Study."
             )
+
+
+def _follow_the_objective(model: Model, weight: float | None, keywords: set[str], options: Options) -> None:
     if model.num_outputs != 1:
         raise UnsupportedError(
-            f"In Ax, robustbo_torch optimises a single metric, but the objective's model has "
-            f"{model.num_outputs} outputs. Report the combination that you want as a metric of its own."
+            f"In Ax, this class optimises a single metric, but the objective's model has {model.num_outputs} "
+            "outputs. Use LogRobustHypervolumeImprovement for several objectives, or report the combination "
+            "that you want as a metric of its own."
         )
+    if (
+        weight is not None
+        and "maximize" in keywords
+        and options.setdefault("maximize", weight > 0) != (weight > 0)
+    ):
+        raise ValueError("The option maximize contradicts the objective's direction. Leave it out.")
+
+
+def _follow_the_objectives(model: Model, posterior_transform: Any, options: Options) -> None:
+    """Ax's thresholds are in its model's units, in the order of the objectives, and all for maximising."""
+    if (request := AxRequest.current()) is None:
+        return
+    places = request.objectives
+    if not 2 <= len(places) == model.num_outputs or "maximize" in options:
+        raise UnsupportedError("Give Ax two or more objectives, each one metric, and leave out maximize.")
+    thresholds: Any = request.acquisition.objective_thresholds
+    if thresholds is None or options.get("ref_point") is not thresholds:
+        raise UnsupportedError("Ax supplies ref_point. State it as the thresholds of the objectives.")
+    if any(each.fail_value is not None for each in _perturbations(options)):
+        raise UnsupportedError("One failure value cannot serve metrics that Ax standardises apart.")
+    if any(request.outcome_units(place) is None for place in range(1, len(places))):
+        warnings.warn(f"{_BENT}, which changes averages and worst cases. {_KEEP_OUTCOMES}", BotorchWarning, 2)
+    signs, order = posterior_transform.weights.sign(), sorted(range(len(places)), key=places.__getitem__)
+    options["ref_point"], options["maximize"] = signs * thresholds[order], (signs > 0).tolist()
 
 
 def _weight(posterior_transform: Any, objective: Any) -> float | None:
@@ -214,14 +245,11 @@ def _convert_outcome_units(request: AxRequest, options: Options) -> None:
     can_fail = any(each.fail_value is not None for each in perturbations)
     units = request.outcome_units()
     if units is None:
-        problem = "Ax has clipped or transformed the outcomes before its model saw them"
         if values or can_fail:
             raise UnsupportedError(
-                f"{problem}, so a target or a failure value would be wrong. {_KEEP_OUTCOMES}"
+                f"{_BENT}, so a target or a failure value would be wrong. {_KEEP_OUTCOMES}"
             )
-        warnings.warn(
-            f"{problem}, which changes averages and worst cases. {_KEEP_OUTCOMES}", BotorchWarning, 2
-        )
+        warnings.warn(f"{_BENT}, which changes averages and worst cases. {_KEEP_OUTCOMES}", BotorchWarning, 2)
         return
     shift, scale = units
     for name in values:

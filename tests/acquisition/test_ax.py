@@ -52,6 +52,7 @@ CLASSES = [
     for name in robust.__all__
     if robust._MODULE_OF[name].startswith("acquisition")
     and issubclass(getattr(robust, name), AcquisitionFunction)
+    and "Hypervolume" not in name
 ]
 
 
@@ -67,7 +68,7 @@ def client_with(kind, options, parameters=(X_RANGE,), runs=ON_A_LINE, f=hill, ob
     if more.get("tracked"):
         client.configure_tracking_metrics(["a"])
     for run in runs:
-        other = {"a": run["x"]} if more.get("tracked") else {}
+        other = {"a": run["x"]} if more.get("tracked") or more.get("has_a") else {}
         client.complete_trial(client.attach_trial(run), {**other, "y": f(run)})
     search = more.get("search", {"num_restarts": 2, "raw_samples": 32, "options": {"maxiter": 10}})
     spec = GeneratorSpec(
@@ -99,6 +100,21 @@ def test_every_public_class_runs_in_ax_with_a_fixed_parameter(name):
     trial, acquisition = ask(client, z=0.25)
     assert type(acquisition) is kind
     assert trial["z"] == 0.25
+
+
+@pytest.mark.parametrize("objective", ["y, -a", "-a, y"])
+def test_several_objectives_keep_their_directions_and_thresholds(objective):
+    kind, thresholds = robust.LogRobustHypervolumeImprovement, ["y >= 1035", "a <= 25"]
+    options = {"perturbation": Gaussian(1.0)}
+    client = client_with(kind, options, objective=objective, outcome_constraints=thresholds, has_a=True)
+    trial, acquisition = ask(client)
+    # The hill reaches 1035 at x = 13.1, and a is x.
+    assert 13 < acquisition.incumbent.min() < 17 and 21 < acquisition.incumbent.max() < 25
+    assert 10 < trial["x"] < 28
+    with pytest.raises(UnsupportedError, match="thresholds"):
+        ask(client_with(kind, options | {"ref_point": [0, 0]}, objective=objective, has_a=True))
+    with pytest.raises(UnsupportedError, match="two or more objectives"):
+        ask(client_with(kind, options))
 
 
 @pytest.mark.parametrize(

@@ -383,7 +383,7 @@ def test_the_command_replaces_an_old_report(files, tmp_path):
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("name", plots.__all__)
+@pytest.mark.parametrize("name", [name for name in plots.__all__ if name != "plot_front"])
 def test_each_plot_is_a_figure_that_a_notebook_can_show(peak, oven, humid, name):
     figure = getattr(plots, name)({"plot_policy": oven, "plot_interactions": humid}.get(name, peak))
     assert isinstance(figure, Figure) and figure._repr_png_().startswith(b"\x89PNG")

@@ -266,10 +266,12 @@ def test_the_plot_shows_the_nominal_front_as_it_would_perform():
     )
 
 
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(("names", "panels"), [long("strength cost gap", 3), ("strength cost mass life", 1)])
 def test_more_goals_are_drawn_in_pairs_or_in_parallel(names, panels):
     figure = plots.plot_front(study_of(names.split()))
     texts = [t.get_text() for a in figure.axes for t in (a.xaxis.label, a.yaxis.label, *a.get_xticklabels())]
+    assert figure._repr_png_().startswith(b"\x89PNG")
     assert len(figure.axes) == panels and all(name in " ".join(texts) for name in names.split())
 
 
