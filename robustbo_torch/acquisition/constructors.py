@@ -152,8 +152,8 @@ def _follow_the_objectives(model: Model, posterior_transform: Any, options: Opti
     places = request.objectives
     if not 2 <= len(places) == model.num_outputs or "maximize" in options:
         raise UnsupportedError("Give Ax two or more objectives, each one metric, and leave out maximize.")
-    thresholds: Any = request.acquisition.objective_thresholds
-    if thresholds is None or options.get("ref_point") is not thresholds:
+    thresholds = request.acquisition.objective_thresholds
+    if options.get("ref_point") is not thresholds or thresholds is None:
         raise UnsupportedError("Ax supplies ref_point. State it as the thresholds of the objectives.")
     if any(each.fail_value is not None for each in _perturbations(options)):
         raise UnsupportedError("One failure value cannot serve metrics that Ax standardises apart.")
