@@ -27,9 +27,9 @@ from robustbo_torch.study.reporting.wording import rounded, what_of
 
 _SETTINGS, _MOST_PAIRED = 12, 3
 _ROBUST, _INTERVAL = Key("robust front", ROBUST, "point"), Key("90% interval", ROBUST, "band")
-_PROMISED = Key("nominal front, if nothing varied", NOMINAL, "dashes")
-_DELIVERED = Key("nominal front, under variation", NOMINAL, "point")
-_BROKEN = Key("the same, where it misses a limit", ALARM, "cross")
+_PROMISED = Key("nominal, as promised", NOMINAL, "dashes")
+_DELIVERED = Key("nominal, in use", NOMINAL, "point")
+_BROKEN = Key("nominal, misses a limit", ALARM, "cross")
 _COMPROMISE, _ACCEPTABLE = Key("compromise", INK, "diamond"), Key("acceptable", ALARM, "dots")
 
 

@@ -167,6 +167,7 @@ def _front(analysis: Analysis, charts: Charts) -> Iterator[Html]:
     notes = aside(
         "On the robust front, no goal can improve under variation unless another gets worse. The nominal "
         "front has the settings that ignoring variation would pick.",
+        "It is drawn as it promises to perform if nothing varies, and as it would perform in use.",
         "No setting is believed to meet the limits, so there is no robust front." * found.table.empty,
     )
     yield figure(front_chart(analysis, charts.letters, found), notes)
