@@ -92,7 +92,7 @@ def _measure(task: Task, seed: int) -> Scores:
     X, seconds = problem.starts(seed), []
     largest, scores = 0.0 if task.tiny else problem.largest, {}
     while len(X) < runs:
-        if len(X) == runs // 2 and problem.goals == 2:
+        if len(X) == runs // 2 and problem.limits:
             scores["halfway_regret"] = largest - problem.hypervolume(front(X))
         start = time.thread_time()
         X = torch.cat([X, step(X)])

@@ -49,10 +49,12 @@ def search_front(
         X = _in_turn(reach, domain, farthest(reach, X, reach.foresee(X)), 25)
         seen = final.foresee(X)
         fineness = 2 if trade_off.risk.is_worst_case else 4 if trade_off.is_smooth else 8
-        reach = replace(reach, limits=final.without_idle_limits(seen).limits)
-        X = _in_turn(
-            replace(reach, fineness=fineness, rounding=0.004), domain, farthest(reach, X, seen), 20, 4
-        )
+        reach = replace(reach, limits=final.without_idle_limits(seen).limits, rounding=0.004)
+        X = _in_turn(replace(reach, fineness=fineness), domain, farthest(reach, X, seen), 20, keep=4)
+        if trade_off.is_joint and not trade_off.limits and trade_off.scatter.varies.sum() <= 3:
+            # A quantile's error still moves the best setting. In so few inputs, more nodes mend that cheaply.
+            fineness = 32
+            X = _in_turn(replace(reach, fineness=fineness), domain, X, 6)
         final = replace(final, fineness=fineness)
     return Candidates(final, domain, X, final.merits_of(X), final.least_slack(final.foresee(X)) >= 0)
 
