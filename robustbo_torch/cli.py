@@ -9,7 +9,7 @@ import os
 import signal
 import sys
 from collections.abc import Callable
-from contextlib import ExitStack, redirect_stdout
+from contextlib import ExitStack, redirect_stdout, suppress
 from dataclasses import asdict
 from functools import reduce
 from importlib import import_module
@@ -114,6 +114,8 @@ def _print_table(table: "DataFrame", output: Path | None) -> None:
         _write(output, content)
     else:
         click.echo(content, nl=False)
+    for warning in table.attrs.get("warnings", ()):
+        click.echo(f"Warning: {printable(warning)}", err=True)
 
 
 def _load_function(option: str, name: str) -> Callable[..., Any]:
@@ -141,7 +143,11 @@ def _print_recommendation(study: "Study", env: dict[str, str] | None, as_json: b
     if as_json:
         click.echo(json.dumps(_finite(asdict(found)), indent=2))
     else:
-        click.echo(recommendation_text(study.spec, found, env or {}))
+        shares = None
+        # Where nothing varies there are none, and the rest of the summary still stands.
+        with suppress(StudyError):
+            shares = study.sensitivity(env)
+        click.echo(recommendation_text(study.spec, found, env or {}, shares))
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
@@ -202,7 +208,7 @@ def suggest(spec: Path, runs: Path, seed: int, count: int, env: Any, append: boo
 @_env
 @_json
 def recommend(spec: Path, runs: Path, seed: int, env: Any, as_json: bool) -> None:
-    """Print the best setting, beside the one that ignores variation."""
+    """Print the best setting, and whether the evidence supports using it."""
     _print_recommendation(_open(spec, runs, seed), env, as_json)
 
 
@@ -215,10 +221,40 @@ def front(spec: Path, runs: Path, seed: int, count: int, output: Path | None, en
     """Print the settings at which no goal can improve unless another gets worse."""
     study = _open(spec, runs, seed)
     _refuse_overwriting(output, spec, runs, *study.spec.attachments)
-    table = study.front(count, env)
-    _print_table(table, output)
-    for warning in table.attrs["warnings"]:
-        click.echo(f"Warning: {printable(warning)}", err=True)
+    _print_table(study.front(count, env), output)
+
+
+@main.command()
+@_on_a_study
+@click.option(
+    "-p",
+    "--probability",
+    type=float,
+    default=0.95,
+    show_default=True,
+    metavar="P",
+    help="Of keeping all limits.",
+)
+@_env
+@_json
+def window(spec: Path, runs: Path, seed: int, probability: float, env: Any, as_json: bool) -> None:
+    """Print how far each set point may stray while all limits hold."""
+    from robustbo_torch.study.summary import window_text
+
+    study = _open(spec, runs, seed)
+    found = study.window(probability, env)
+    click.echo(json.dumps(found, indent=2) if as_json else window_text(study.spec, found, probability))
+
+
+@main.command()
+@_on_a_study
+@_table_output
+@_env
+def tolerances(spec: Path, runs: Path, seed: int, output: Path | None, env: Any) -> None:
+    """Print the choices of grades that give the most for their cost."""
+    study = _open(spec, runs, seed)
+    _refuse_overwriting(output, spec, runs, *study.spec.attachments)
+    _print_table(study.tolerances(env), output)
 
 
 @main.command()
@@ -260,6 +296,9 @@ def report(spec: Path, runs: Path, seed: int, output: Path, env: Any) -> None:
 @click.option("--scheduler", metavar="ADDRESS", help="A Dask scheduler's address, or its .json file.")
 @click.option("--timeout", type=float, metavar="SECONDS", help="The time after which a run fails.")
 @click.option("--measure", metavar="MODULE:FUNCTION", help="Returns the environment, before each run.")
+@click.option(
+    "--stop-within", type=float, metavar="MARGIN", help="Stop once no setting is better by so much."
+)
 @_env
 def run(
     spec: Path,
@@ -271,6 +310,7 @@ def run(
     scheduler: str | None,
     timeout: float | None,
     measure: str | None,
+    stop_within: float | None,
     env: Any,
 ) -> None:
     """Evaluate a Python function until the table holds the budget."""
@@ -289,8 +329,11 @@ def run(
         environment = _load_function("--measure", measure) if measure else env
         executor, threads = stack.enter_context(dask_executor(scheduler)) if scheduler else (None, 1)
         workers = workers or max(threads, 1)
-        study.run(
-            function, budget, environment, executor, workers, timeout=timeout, isolate=timeout is not None
-        )
+        options: dict[str, Any] = {
+            "timeout": timeout,
+            "isolate": timeout is not None,
+            "stop_within": stop_within,
+        }
+        study.run(function, budget, environment, executor, workers, **options)
     if budget and not measure and (env or not study.spec.environment):
         _print_recommendation(study, env, as_json=False)

@@ -8,6 +8,7 @@ import numpy as np
 from benchmarks.harness.store import Result
 from benchmarks.publishing.comparisons import markdown, number
 from benchmarks.publishing.order import grouped
+from benchmarks.publishing.sign_off import sign_off_tables
 from benchmarks.publishing.target import target_tables
 from benchmarks.suites import EXPERIMENTS
 from benchmarks.suites.trade_off_problems import PAPERS_REGRETS
@@ -154,5 +155,6 @@ TABLES: dict[str, Callable[[list[Result]], str]] = {
     "study": study_table,
     "noise_factors": noise_factor_table,
     "trade_offs": trade_off_table,
+    "sign_off": sign_off_tables,
     "target": target_tables,
 }

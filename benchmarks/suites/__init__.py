@@ -4,6 +4,7 @@ from benchmarks.suites import (
     environment,
     expectation,
     noise_factors,
+    sign_off,
     strays,
     study,
     surrogate,
@@ -28,5 +29,6 @@ EXPERIMENTS = {
     "study": study.EXPERIMENT,
     "noise_factors": noise_factors.EXPERIMENT,
     "trade_offs": trade_offs.EXPERIMENT,
+    "sign_off": sign_off.EXPERIMENT,
 }
 ALL_SUITES = SUITES | EXPERIMENTS

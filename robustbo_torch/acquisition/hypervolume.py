@@ -106,7 +106,9 @@ class HypervolumeImprovement(RegionGain):
         longer = held + log_leads.exp() + torch.finfo(X.dtype).tiny ** (0.5 / goals)
         factor = reduce(lambda total, power: total * longer + held**power, range(1, goals), longer**0)
         gains = log_leads + factor.log()
-        return gains + self._log_holds(draws, nodes).unsqueeze(-1) if self._criterion.limits else gains
+        if not self._criterion.limits:
+            return gains
+        return gains + self._log_holds(self._slacks(draws, nodes)).unsqueeze(-1)
 
     def _log_gain(self, X: Tensor) -> Tensor:
         gains = self._log_gains(X)

@@ -77,7 +77,9 @@ class Prober:
         bounds = scatter.inside_edge(torch.stack([low.amin(0), high.amax(0)]))
         inside = Scatter(self.criterion.perturbation.truncated(bounds), X)
         if self.rule == "random" or not scatter.is_bounded:
-            return Cubature(inside, 256, smooth=False, seed=self.seed)(X)[0]
+            bulk = Cubature(inside, 256, smooth=False, seed=self.seed)(X)[0]
+            # A rare failure is decided at its border, which lies beyond all of those.
+            return join_rows(bulk, self.criterion.stencil(X).points) if self.criterion.is_rare else bulk
         region = Region(inside)
         climbed = worst_point(lambda points: -merit(points), region, X, starts=4, iterations=10)[0]
         return join_rows(climbed.unsqueeze(-2), region.place(X, region.cover(64)))

@@ -74,9 +74,8 @@ class RegionGain(ExpectedGain):
     def _slacks(self, draws: list[Tensor], nodes: Nodes) -> Tensor:
         return self._criterion.slacks(draws, self._criterion.noise(nodes.points), nodes)
 
-    def _log_holds(self, draws: list[Tensor], nodes: Nodes) -> Tensor:
+    def _log_holds(self, slacks: Tensor) -> Tensor:
         """The logarithm of whether each region meets the limits in each draw, smoothed."""
-        slacks = self._slacks(draws, nodes)
         return log_fatmoid(slacks / root(slacks.var(0) + 1e-12), tau=0.05).sum(-1)
 
     def _log_leads(self, leads: Tensor, scale: Tensor | None) -> Tensor:

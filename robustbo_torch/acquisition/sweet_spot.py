@@ -72,7 +72,10 @@ class RiskImprovement(RegionGain):
             scale = nearest if scale is None else scale.minimum(nearest)
         gains = self._log_leads(leads.amin(0), scale)
         if self._criterion.limits:
-            gains = gains * self._has_incumbent + self._log_holds(draws, nodes)
+            slacks = self._slacks(draws, nodes)
+            # The smoothing's long tail would let a large gain make up for a limit that is surely broken.
+            surely = (slacks.mean(0) / root(slacks.var(0) + 1e-12) + 3).clamp_max(0).square().sum(-1)
+            gains = gains * self._has_incumbent + self._log_holds(slacks) - 10 * (surely / 20).log1p()
         return self._over_draws(gains[:, 0] if X.shape[-2] == 1 else fatmax(gains, dim=1, tau=0.01))
 
     def _comparison(self, center: Tensor) -> Comparison:

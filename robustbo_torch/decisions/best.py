@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from robustbo_torch.decisions.criterion import Criterion
+from robustbo_torch.decisions.criterion import SURE, Criterion
 from robustbo_torch.decisions.draws import expected_score
 from robustbo_torch.numerics import in_chunks
 from robustbo_torch.optim.domain import Domain, NoFeasibleSetting
@@ -27,6 +27,8 @@ class _Effort(NamedTuple):
 
 # A recommendation is made once, and an incumbent at every step.
 _THOROUGH, _QUICK = _Effort(8, 512, 50, 1e-5), _Effort(4, 96, 20, 2e-4)
+# Limits make each step dear, and a finer search follows in any case.
+_WITHIN_LIMITS = _Effort(6, 192, 20, 1e-3)
 
 
 class Best(NamedTuple):
@@ -37,17 +39,19 @@ class Best(NamedTuple):
 
 def best_setting(criterion: Criterion, domain: Domain, runs: Tensor | None, seed: int = 0) -> Best:
     """The recommendation. `runs` (`batch x n x d`) give the search starts."""
-    best, domain = _explore(criterion, type(criterion).estimate, domain, runs, _THOROUGH, seed)
+    effort = _WITHIN_LIMITS if criterion.limits and not criterion.risk.is_worst_case else _THOROUGH
+    best, domain = _explore(criterion, type(criterion).estimate, domain, runs, effort, seed)
     if criterion.is_gaussian and not criterion.limits:
         return best
     if not criterion.risk.is_worst_case:
-        criterion = replace(criterion, fineness=4 if criterion.is_smooth else 16)
+        criterion = with_its_tail(criterion, best.X[0])
+        criterion = replace(criterion, fineness=4 if criterion.is_smooth else 8 if criterion.is_sure else 16)
         # A few cases afford joint draws. The estimate would count doubt that they all share as spread.
         is_few = criterion.is_discrete and criterion.risk.is_tail and criterion.stencil.size <= 64
-        X = _distinct_first(domain, best.X)
+        X = _distinct(domain, best.X)
         if is_few:
             return polish(replace(criterion, fineness=1), expected_score, domain, X[:4])
-        return polish(criterion, type(criterion).estimate, domain, X[:3])
+        return polish(criterion.sharpened(X, 0), type(criterion).estimate, domain, X[:3])
     with torch.no_grad():
         X = (
             rank(best.X, expected_score(criterion, best.X), len(best.X))[0]
@@ -60,6 +64,16 @@ def best_setting(criterion: Criterion, domain: Domain, runs: Tensor | None, seed
         best = polish(criterion, expected_score, domain, X[:rivals])
         X = best.X
     return best
+
+
+def nearby_best(criterion: Criterion, domain: Domain, X: Tensor) -> Best:
+    """A quick stand-in for `best_setting`, from the settings `X` (`k x d`) that won like problems."""
+    criterion, domain = with_its_tail(criterion, X), criterion.settings(domain)
+    if criterion.risk.is_worst_case:
+        criterion = replace(criterion, rounding=0.004)
+    else:
+        criterion = replace(criterion, fineness=2 if criterion.is_smooth else 4)
+    return _search(criterion, type(criterion).estimate, domain, X, _Effort(1, 0, 20, 3e-4), seed=0)
 
 
 def find_incumbent(
@@ -86,7 +100,17 @@ def find_incumbent(
         for rounding, rivals in ((0.006, 2), (0.002, 1)):
             criterion = replace(criterion.sharpened(held(best.X[:rivals]), keep=4), rounding=rounding)
             best = polish(criterion, objective, domain, best.X[:rivals], iterations=12)
+    elif (sure := with_its_tail(criterion, best.X[0])).is_sure:
+        best = polish(sure, objective, domain, best.X[:2], iterations=12)
     return best._replace(X=held(best.X))
+
+
+@torch.no_grad()
+def with_its_tail(criterion: Criterion, x: Tensor) -> Criterion:
+    """Scoring a yield by how rare its failures are, if it is nearly 100% at `x` (`batch x d`)."""
+    if not criterion.can_be_sure:
+        return criterion
+    return replace(criterion, is_sure=bool((replace(criterion, for_search=False).estimate(x) > SURE).all()))
 
 
 def promising_runs(criterion: Criterion, domain: Domain, runs: Tensor, count: int) -> Tensor:
@@ -131,14 +155,16 @@ def _explore(
     )
 
 
-def _distinct_first(domain: Domain, X: Tensor) -> Tensor:
-    """The optima `X` (`k x batch x d`) in their order, but with repeats last.
+def _distinct(domain: Domain, X: Tensor) -> Tensor:
+    """The optima `X` (`k x batch x d`) in their order, without repeats, or in a batch with those last.
 
     Most restarts end on one hill, and finer nodes may prefer another.
     """
     U = domain.to_unit(X).movedim(0, -2)
-    is_repeat = (torch.cdist(U, U, p=torch.inf) < 1e-3).tril(-1).any(-1).movedim(-1, 0)
-    return X.take_along_dim(is_repeat.argsort(dim=0, stable=True).unsqueeze(-1), 0)
+    is_repeat = (torch.cdist(U, U, p=torch.inf) < 5e-3).tril(-1).any(-1).movedim(-1, 0)
+    return X.take_along_dim(is_repeat.argsort(dim=0, stable=True).unsqueeze(-1), 0)[
+        : int((~is_repeat).sum(0).max())
+    ]
 
 
 def polish(
@@ -174,10 +200,10 @@ def _search(
         return Best(criterion, climb(score, domain, starts), meets_limits)
     slacks = chunked(criterion.estimate_slacks, criterion.cost)
     try:
-        return Best(criterion, climb(score, domain.where(slacks), starts), meets_limits)
+        return Best(criterion, climb(score, domain.where(slacks, is_costly=True), starts), meets_limits)
     except NoFeasibleSetting:
         nearest = climb(lambda X: slacks(X).amin(-1), domain, starts)
     with torch.no_grad():
         shortfall = slacks(nearest[:1])[0].amin(-1, keepdim=True).clamp_max(0)
-    relaxed = domain.where(lambda X: slacks(X) - 1.001 * shortfall)
+    relaxed = domain.where(lambda X: slacks(X) - 1.001 * shortfall, is_costly=True)
     return Best(criterion, climb(score, relaxed, nearest), shortfall[..., 0] == 0)

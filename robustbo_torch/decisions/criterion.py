@@ -3,33 +3,38 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
+from statistics import NormalDist
 from typing import Self
 
-import numpy as np
 import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from robustbo_torch.decisions.goals import Goal, Limit, Outputs, root
+from robustbo_torch.decisions.goals import BLUR, Goal, Limit, Outputs, Window, root
+from robustbo_torch.decisions.noise_draws import NoiseDraws
 from robustbo_torch.decisions.stencils import Cover, Nodes, Pointwise, Spread
+from robustbo_torch.decisions.tails import Aim, Hazard, Tails
 from robustbo_torch.models.noise.aleatoric import VarianceFunction
 from robustbo_torch.models.posterior.belief import Belief, Values
 from robustbo_torch.models.posterior.beliefs import read_beliefs, require_one_output
 from robustbo_torch.models.posterior.reading import refuse_scattered_categories
 from robustbo_torch.models.posterior.warped import WarpedBelief
-from robustbo_torch.numerics import normal_draws, soft_minimum
+from robustbo_torch.numerics import soft_minimum
 from robustbo_torch.optim.domain import Domain
 from robustbo_torch.perturbations import Perturbation
 from robustbo_torch.risk import Risk
 from robustbo_torch.variation.cubature import Cubature
+from robustbo_torch.variation.placement import Placement
 from robustbo_torch.variation.region import Region
 from robustbo_torch.variation.scatter import Scatter
 
 # Noise of this share of the variance from scatter moves a tail by 1% of that scatter's sd.
 _FAINT = 0.01
+# Beyond these, plain nodes are too few in the tail: of a level that is asked for, and of a yield.
+_STRICT, SURE = 0.96, 0.98
 
 
 @dataclass(frozen=True)
@@ -47,6 +52,10 @@ class Criterion:
         found: The coordinates of worst points, which join the nodes.
         visible: Bounds beyond which the model is taken to be as wrong as at the nearest point inside.
         counts_doubt: Whether an estimate counts what the model does not know.
+        together: The probability with which all limits have to hold at once.
+        is_sure: Whether the goal is a yield so near 100% that only its far tail tells settings apart.
+        caution: If set, the limits take the model to err by so many sd against them, and count no doubt.
+        aim: The most likely points of failure, if they are to stay as they are.
     """
 
     beliefs: Sequence[Belief]
@@ -64,6 +73,10 @@ class Criterion:
     found: Tensor | None = None
     visible: Tensor | None = None
     counts_doubt: bool = True
+    together: float | None = None
+    is_sure: bool = False
+    caution: float | None = None
+    aim: Aim | None = None
 
     @classmethod
     def of(
@@ -76,6 +89,7 @@ class Criterion:
         limits: Sequence[Limit] = (),
         process_variance: VarianceFunction | None = None,
         beliefs: Sequence[Belief] | None = None,
+        together: float | None = None,
     ) -> Self:
         """For a model whose inputs are like `like` (`... x d`). Pass its `beliefs` if they are at hand."""
         scatter = Scatter(perturbation, like)
@@ -87,7 +101,13 @@ class Criterion:
         beliefs = beliefs or read_beliefs(model, like)
         warps = [belief.warp for belief in beliefs]
         goal, limits = goal.on(warps), [limit.on(warps) for limit in limits]
-        return cls(beliefs, None, perturbation, scatter, goal, risk, limits, process_variance).prepared()
+        parts = (beliefs, None, perturbation, scatter, goal, risk, limits, process_variance)
+        return cls(*parts, together=together).prepared()
+
+    def under(self, perturbation: Perturbation) -> Self:
+        """With other variation in use."""
+        scatter = Scatter(perturbation, self.scatter.zero)
+        return replace(self, averaged=None, perturbation=perturbation, scatter=scatter).prepared()
 
     def prepared(self) -> Self:
         """With the belief about the goal's average, if the criterion is that average."""
@@ -122,6 +142,11 @@ class Criterion:
         return self.goal.outputs
 
     @property
+    def needed_limits(self) -> Sequence[Limit]:
+        """The limits, if the score depends on them."""
+        return self.limits if len(self.outputs) > len(self.goal.outputs) else ()
+
+    @property
     def relevant(self) -> dict[int, Belief]:
         """The beliefs about the outputs that the score or a limit depends on."""
         return {i: self.beliefs[i] for i in sorted({*self.outputs, *(limit.output for limit in self.limits)})}
@@ -141,6 +166,27 @@ class Criterion:
     def is_smooth(self) -> bool:
         """Whether the criterion is an average of something smooth, which a few nodes integrate well."""
         return self.risk.name == "expectation" and not self.limits and self.goal.is_smooth
+
+    @property
+    def joint_level(self) -> float | None:
+        """The probability with which all limits have to hold at once."""
+        return self.together
+
+    @property
+    def _strictest(self) -> float:
+        levels = [max(limit.probability, self.joint_level or 0.0) for limit in self.limits]
+        return max([0.5, *levels] + [self.risk.level] * (self.risk.name in ("var", "cvar")))
+
+    @property
+    def can_be_sure(self) -> bool:
+        """Whether it is the mean of a yield, by a model that counts its doubt."""
+        is_yield = bool(self.goal.borders) and len(self.goal.parts) == 1
+        return is_yield and self.counts_doubt and not self.risk.is_worst_case
+
+    @property
+    def is_rare(self) -> bool:
+        """Whether it depends on a tail that plain nodes do not reach."""
+        return not self.risk.is_worst_case and (self.is_sure or self._strictest > _STRICT)
 
     @property
     def is_discrete(self) -> bool:
@@ -164,21 +210,49 @@ class Criterion:
 
     @cached_property
     def count(self) -> int:
-        """The number of nodes to ask for. A far tail needs more of them."""
+        """The number of plain nodes to ask for."""
         varying = int(self.scatter.varies.sum())
         if self.risk.is_worst_case:
             return math.ceil(self.fineness) * (26 if varying <= 2 else 32)
         if self.is_smooth:
             return math.ceil(self.fineness) * max(16 if varying == 1 else 32, 4 * varying)
-        levels = [limit.probability for limit in self.limits] + [self.risk.level] * self.risk.is_tail
-        needed = 2 ** math.ceil(math.log2(3 / (1 - max([0.9, *levels]))))
-        return min(int(max(64, needed) * self.fineness), 2**16 if self.fineness > 4 else 256)
+        return int(64 * self.fineness)
 
     @cached_property
-    def stencil(self) -> Spread | Cover:
+    def stencil(self) -> Spread | Cover | Tails:
+        scatter = self.scatter
         if self.risk.is_worst_case:
-            return Cover(Region(self.scatter), self.count, self._pointwise_utilities, self.found)
-        return Spread(self.scatter, self.count, self.is_smooth)
+            return Cover(Region(scatter), self.count, self._pointwise_utilities, self.found)
+        if not (self.is_rare and scatter.continuous):
+            return Spread(scatter, self.count * (4 if self.is_rare else 1), self.is_smooth)
+        size = max(16, 4 * int(scatter.varies.sum())) * (1 if self.fineness <= 1 else 4)
+        bulk = Spread(scatter, size if self.risk.measure is None else self.count, self.risk.measure is None)
+        each, rounds = max(4, int(12 * self.fineness)), 1 if self.fineness <= 1 else 4
+        placement = Placement(scatter, max(64, self.count))
+        return Tails(bulk, placement, self._hazards, len(self.beliefs), each, rounds, self.aim)
+
+    @property
+    def _hazards(self) -> list[Hazard]:
+        def of(window: Window) -> Callable[[Tensor, Tensor], Tensor]:
+            return partial(self._single, [window.output], lambda y: window.margin(y[window.output]))
+
+        def depth(*levels: float | None) -> float:
+            return max(0.1, NormalDist().inv_cdf(max(level or 0.5 for level in levels)))
+
+        hazards = [Hazard(of(limit), depth(limit.probability, self.joint_level)) for limit in self.limits]
+        quiet = [self.scatter.zero.new_zeros(())] * len(self.beliefs)
+        for goal in self.goal.parts if self.risk.name in ("var", "cvar") else ():
+            utility = partial(goal.utility, variance=quiet)
+            hazards.append(Hazard(partial(self._single, goal.outputs, utility), depth(self.risk.level)))
+        return hazards + [Hazard(of(window), None) for window in self.goal.borders]
+
+    def _single(
+        self, outputs: Sequence[int], margin: Callable[[Outputs], Tensor], points: Tensor, normals: Tensor
+    ) -> Tensor:
+        """The `margin` of single runs at `points`, with this standard noise."""
+        y, variance = self.predict(points, points, outputs)
+        noisy = {i: y[i] + root(variance[i]) * self.signs[i] * normals[..., i] for i in outputs}
+        return margin([noisy.get(index, each) for index, each in enumerate(y)])
 
     @property
     def cost(self) -> int:
@@ -186,7 +260,12 @@ class Criterion:
         return self.stencil.size * self.beliefs[0].cost
 
     def sharpened(self, X: Tensor, keep: int) -> Self:
-        """For a worst case: with the worst points around `X` (`c x batch x d`) as further nodes."""
+        """For a worst case: with the worst points around `X` (`c x batch x d`) as further nodes.
+
+        For a far tail: with its nodes fixed for settings near the first of `X`.
+        """
+        if isinstance(self.stencil, Tails):
+            return replace(self, aim=self.stencil.sharpened(X[0]).found)
         if not isinstance(self.stencil, Cover):
             return self
         functions = self._pointwise_utilities + [partial(self._pointwise_slack, c) for c in self.limits]
@@ -197,7 +276,7 @@ class Criterion:
         """For a search near `X` (`batch x d`). Noise multiplies the nodes, even where scatter dwarfs it."""
         if self.process_variance is None or self.scatter.is_zero or self.goal.counts_noise:
             return self
-        points, weights, _ = self.stencil(X)
+        points, weights = self.stencil(X)[:2]
         noises = self.noise(points)
         for output, belief in self.relevant.items():
             f, noise = belief.mean(points), noises[output]
@@ -243,18 +322,29 @@ class Criterion:
         f, variance = [points.new_zeros(1)] * len(self.beliefs), self.noise(points)
         for index in outputs:
             belief = self.beliefs[index]
-            f[index] = belief.mean(points)
+            values = self.values(belief, points) if isinstance(self.stencil, Tails) else None
+            f[index] = belief.mean(points) if values is None else values.mean
+            limit = next((c for c in self.limits if c.output == index and self.caution is not None), None)
             counted: Tensor | float = float(self.counts_doubt)
-            if counted and index in self.goal.outputs:
+            if counted and index in self.goal.outputs and not limit:
                 counted = self.goal.about(index).counted_share(f[index], self.risk)
             if not (counted.any() if isinstance(counted, Tensor) else counted):
                 continue
-            # A variance costs n times as much as a mean, so a distribution makes do with its average.
-            seen, weights = (points, None) if self.risk.is_worst_case else self._few_nodes(X)[:2]
-            doubt = belief.variance(belief.at(seen if self.visible is None else seen.clamp(*self.visible)))
-            doubt = doubt if weights is None else _average(doubt, weights)
-            variance[index] = variance[index] + counted * doubt
+            doubt = self._doubt(belief, X, points) if values is None else belief.variance(values)
+            if limit:
+                f[index] = limit.towards_an_end(f[index], (self.caution or 0.0) * root(doubt))
+            else:
+                variance[index] = variance[index] + counted * doubt
         return f, variance
+
+    def _doubt(self, belief: Belief, X: Tensor, points: Tensor) -> Tensor:
+        """The model's variance at the `points` around `X`.
+
+        A variance costs n times as much as a mean, so the bulk of a distribution makes do with its average.
+        """
+        seen, weights = (points, None) if not isinstance(self.stencil, Spread) else self._few_nodes(X)[:2]
+        doubt = belief.variance(belief.at(seen if self.visible is None else seen.clamp(*self.visible)))
+        return doubt if weights is None else _average(doubt, weights)
 
     @cached_property
     def _few_nodes(self) -> Spread:
@@ -270,11 +360,28 @@ class Criterion:
         return goal.guided(f, variance, lambda: [points.new_zeros(())] * len(f))
 
     def _pointwise_slack(self, limit: Limit, points: Tensor) -> Tensor:
-        f, variance = self.predict(points, points, [limit.output])
-        return limit.slack(f[limit.output], variance[limit.output])
+        limits = self.limits if self.joint_level else [limit]
+        return self._slack_at(limit, *self.predict(points, points, [each.output for each in limits]))
+
+    def _slack_at(self, limit: Limit, f: Outputs, variance: Outputs) -> Tensor:
+        """At single points. To hold together, a limit has to make up for the others' failures."""
+        others = [
+            c.share(f[c.output], variance[c.output])
+            for c in self.limits
+            if self.joint_level and c is not limit
+        ]
+        needed = (
+            reduce(torch.mul, others).clamp_min(1e-3).reciprocal() if others else f[limit.output].new_ones(())
+        )
+        return limit.slack(f[limit.output], variance[limit.output], (self.joint_level or 0.0) * needed)
 
     def score(self, f: Outputs, variance: Outputs, nodes: Nodes) -> Tensor:
         """The risk (`...`), were `f` and `variance` (each `... x k`) the truth at the nodes."""
+        if self.is_sure and self.for_search:
+            spreads = [
+                noise + BLUR * variance_over(y, nodes.weights) for y, noise in zip(f, variance, strict=True)
+            ]
+            return (-log_failure(self.goal.borders, f, spreads, nodes).clamp_max(0)).log1p()
         return self._risk_of(self.goal, f, variance, nodes, self.temperature)
 
     def _risk_of(
@@ -282,7 +389,7 @@ class Criterion:
     ) -> Tensor:
         weights = nodes.weights
         if self.risk.is_tail:
-            f, weights = self._with_noise(f, variance, weights, goal.outputs)
+            f, weights = self.with_noise(f, variance, nodes, goal.outputs)
             variance = [weights.new_zeros(())] * len(f)
 
         def spread() -> Outputs:
@@ -292,21 +399,27 @@ class Criterion:
         if self.risk.is_worst_case and temperature is not None:
             utility = soft_minimum(utility, temperature)
         failed = goal.failed(self.scatter.fail_value or 0.0)
+        if nodes.rare is not None and goal.borders:
+            return 1 + self._reduce(self.risk, utility - 1, nodes.rare.weights, nodes.outside, failed - 1)
         return self._reduce(self.risk, utility, weights, nodes.outside, failed)
 
     def slacks(self, f: Outputs, variance: Outputs, nodes: Nodes) -> Tensor:
         """As `score`, for the limits: `... x c`, in units of each outcome's typical spread."""
-        slacks = []
-        for limit in self.limits:
-            if self.risk.is_worst_case:
-                risk, weights = self.risk, nodes.weights
-                slack = limit.slack(f[limit.output], variance[limit.output])
-            else:
-                risk = Risk("var", limit.probability)
-                y, weights = self._with_noise(f, variance, nodes.weights, [limit.output])
-                slack = limit.margin(y[limit.output])
-            slacks.append(self._reduce(risk, slack / limit.scale, weights, nodes.outside, -10.0))
-        return torch.stack(slacks, dim=-1)
+        return self.slacks_at(f, variance, nodes, self.joint_level)
+
+    def slacks_at(self, f: Outputs, variance: Outputs, nodes: Nodes, level: float | None) -> Tensor:
+        """One for each limit; and with a `level`, one for all at once in place of those that it implies."""
+        if self.risk.is_worst_case or self.scatter.is_zero:
+            own = (self._slack_at(limit, f, variance) / limit.scale for limit in self.limits)
+            worst = (self._reduce(Risk("worst_case"), s, nodes.weights, nodes.outside, -10.0) for s in own)
+            return torch.stack(torch.broadcast_tensors(*worst), dim=-1)
+        y, weights = self.with_noise(f, variance, nodes, [limit.output for limit in self.limits])
+        margins = [(limit.margin(y[limit.output]) / limit.scale, limit.probability) for limit in self.limits]
+        asked = [(reduce(torch.minimum, (margin for margin, _ in margins)), level)] if level else []
+        asked += [(margin, p) for margin, p in margins if p > (level or 0)]
+        return torch.stack(
+            [self._reduce(Risk("var", p), m, weights, nodes.outside, -10.0) for m, p in asked], -1
+        )
 
     def _reduce(
         self, risk: Risk, values: Tensor, weights: Tensor, outside: Tensor | None, failed: float
@@ -319,26 +432,25 @@ class Criterion:
             weights = torch.cat([weights, outside], dim=-1)
         return risk(values, weights, smooth=self._is_smoothed)
 
-    def _with_noise(
-        self, f: Outputs, variance: Outputs, weights: Tensor, outputs: Sequence[int]
-    ) -> tuple[Outputs, Tensor]:
-        """Splits each node into several, with fixed draws of the noise added to `outputs`."""
-        if all(variance[index].dim() == 0 for index in outputs):
-            return f, weights
-        normals = self._noise_draws
-        noisy = list(f)
-        for index in outputs:
-            noise = root(variance[index]).unsqueeze(-1) * normals[..., index]
-            noisy[index] = (f[index].unsqueeze(-1) + noise).flatten(-2)
-        return noisy, weights.repeat_interleave(normals.shape[1], dim=-1) / normals.shape[1]
-
     @cached_property
-    def _noise_draws(self) -> Tensor:
-        """`k x r x m`. Shuffled, because the nodes are Sobol points too, and would correlate with them."""
-        size = self.stencil.size
-        each = max(4, 4 * self.count // size)
-        normals = normal_draws(size * each, len(self.beliefs), 1, self.scatter.zero).view(size, each, -1)
-        return normals.new_tensor(self.signs) * normals[np.random.default_rng(0).permutation(size)]
+    def with_noise(self) -> NoiseDraws:
+        depth = NormalDist().inv_cdf(self._strictest) if self.is_rare else 0.0
+        signs = self.scatter.zero.new_tensor(self.signs)
+        return NoiseDraws(self.stencil.size, 4 * self.count, signs, depth, list(self.relevant))
+
+
+def log_failure(windows: Sequence[Window], f: Outputs, variance: Outputs, nodes: Nodes) -> Tensor:
+    """The logarithm of the chance that an outcome is outside its window: `...`."""
+    each = [window.log_failure(f[window.output], variance[window.output]) for window in windows]
+    # a + b - ab, for chances a and b.
+    total = reduce(lambda a, b: a.logaddexp(b + (-a.exp().clamp_max(1 - 1e-6)).log1p()), each)
+    weights = nodes.weights if nodes.rare is None else nodes.rare.weights
+    tiny = torch.finfo(total.dtype).tiny
+    total = (total + weights.clamp_min(tiny).log()).where(weights > 0, -1e30).logsumexp(-1)
+    if nodes.outside is None:
+        return total
+    outside = nodes.outside[..., 0]
+    return total.logaddexp(outside.clamp_min(1e-14).log()).where(outside > 1e-14, total)
 
 
 def _average(values: Tensor, weights: Tensor) -> Tensor:

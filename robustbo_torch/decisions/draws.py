@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from robustbo_torch.decisions.criterion import Criterion
+from robustbo_torch.decisions.criterion import SURE, Criterion
 from robustbo_torch.decisions.stencils import Nodes
 from robustbo_torch.models.fit.warps import Mixed, Warp
 from robustbo_torch.models.noise.aleatoric import VarianceFunction
@@ -73,12 +73,16 @@ def assess_on(
 ) -> Assessment:
     """`assess` for a single goal, with joint draws on so many times the usual nodes."""
     fineness *= 2 if criterion.risk.is_worst_case else 1
-    criterion = replace(
-        criterion, for_search=False, rounding=0.0, found=None, visible=None, fineness=fineness
-    )
+    criterion = replace(criterion, limits=(), for_search=False, rounding=0.0, fineness=fineness)
+    criterion = replace(criterion, found=None, aim=None, visible=None)
     measure = _of_the_mean if criterion.averaged is not None else _sampled
     cost = 16 * criterion.averaged.cost if criterion.averaged is not None else 512 * criterion.stencil.size
     utility = in_chunks(lambda X: measure(criterion, X, noise_doubt), X, cost * X[0, ..., 0].numel())
+    if criterion.can_be_sure and criterion.scatter.continuous and utility.dim() == 2:
+        # Plain nodes cannot tell such yields from 100%.
+        rows, sure = utility[:, 0] > SURE, replace(criterion, is_sure=True)
+        if rows.any():
+            utility[rows] = in_chunks(lambda X: _sampled(sure, X, noise_doubt), X[rows], cost)
     value, *ends = criterion.goal.report(utility).unbind(-1)
     # A posterior with nearly all its mass at one end, as a sure yield has, leaves its mean outside the rest.
     return Assessment(value, torch.minimum(*ends).minimum(value), torch.maximum(*ends).maximum(value))
@@ -101,14 +105,7 @@ def _sampled(
 ) -> Tensor:
     criterion = criterion.sharpened(X[None], keep=8)
     nodes = criterion.stencil(X)
-    noise = criterion.noise(nodes.points)
-    if noise_doubt is not None:
-        doubt = noise_doubt(X)
-        normals = normal_draws(count, len(noise), 3, X)
-        # Another order keeps these apart from the draws of f, which come from the same sequence.
-        normals = normals[torch.arange(count, device=X.device).mul(197).remainder(count)]
-        factors = (doubt * normals.view(count, *[1] * (X.dim() - 1), -1) - doubt.square() / 2).exp()
-        noise = [variance * factors[..., [i]] for i, variance in enumerate(noise)]
+    noise = noise_in_doubt(criterion.noise(nodes.points), X, noise_doubt, count)
     draws = outcome_draws(criterion, nodes, count)
     scores = [criterion.score(draws, noise, nodes)]
     if any(members(criterion.beliefs[index]) for index in criterion.goal.outputs):
@@ -118,9 +115,32 @@ def _sampled(
     stacked = torch.stack(scores, dim=1)
     if not criterion.risk.is_worst_case and not criterion.is_smooth:
         # Joint draws afford few nodes. The estimate affords many, and shows what the few miss.
-        stacked = stacked + replace(criterion, fineness=64).estimate(X) - criterion.estimate(X)
-    low, high = stacked.quantile(X.new_tensor([_TAIL, 1 - _TAIL]), dim=0)
-    return torch.stack([stacked[:, 0].mean(0), low.amin(0), high.amax(0)], dim=-1)
+        fine = replace(criterion, fineness=16 if criterion.is_sure else 64).estimate(X)
+        stacked = stacked + fine - criterion.estimate(X)
+        if criterion.is_sure:
+            # A yield's estimate is its posterior mean, which a few hundred draws would miss in a far tail.
+            return torch.stack([fine, *_ends(stacked)], dim=-1)
+    return torch.stack([stacked[:, 0].mean(0), *_ends(stacked)], dim=-1)
+
+
+def _ends(scores: Tensor) -> tuple[Tensor, Tensor]:
+    """Of the interval that holds those of several kinds of draws, `S x kinds x ...`."""
+    low, high = scores.quantile(scores.new_tensor([_TAIL, 1 - _TAIL]), dim=0)
+    return low.amin(0), high.amax(0)
+
+
+def noise_in_doubt(
+    noise: list[Tensor], X: Tensor, noise_doubt: VarianceFunction | None, count: int
+) -> list[Tensor]:
+    """`count` draws of the process variances around the settings `X`, if they are in doubt."""
+    if noise_doubt is None:
+        return noise
+    doubt = noise_doubt(X)
+    normals = normal_draws(count, len(noise), 3, X)
+    # Another order keeps these apart from the draws of f, which come from the same sequence.
+    normals = normals[torch.arange(count, device=X.device).mul(197).remainder(count)]
+    factors = (doubt * normals.view(count, *[1] * (X.dim() - 1), -1) - doubt.square() / 2).exp()
+    return [variance * factors[..., [i]] for i, variance in enumerate(noise)]
 
 
 def _in_lockstep(criterion: Criterion, nodes: Nodes, draws: list[Tensor]) -> list[Tensor]:

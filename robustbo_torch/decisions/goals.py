@@ -14,12 +14,14 @@ from typing import Self
 
 import torch
 from torch import Tensor
-from torch.special import ndtr, ndtri
+from torch.special import log_ndtr, ndtr, ndtri
 
 from robustbo_torch.models.fit.warps import FOR_NOISE, Linear, Warp
 from robustbo_torch.risk import Risk
 
 Outputs = Sequence[Tensor]
+# The share of an outcome's variance in use that a search adds as noise, to give a step a slope.
+BLUR = 0.02
 
 
 def root(variance: Tensor) -> Tensor:
@@ -52,6 +54,11 @@ class Goal(ABC):
     def parts(self) -> "tuple[Goal, ...]":
         """The goals that each have a value, and a risk, of their own."""
         return (self,)
+
+    @property
+    def borders(self) -> "tuple[Window, ...]":
+        """The windows at whose ends its utility steps."""
+        return tuple(window for part in self.parts if part is not self for window in part.borders)
 
     def about(self, output: int) -> "Goal":
         """The part that an output belongs to, or else the whole."""
@@ -231,6 +238,20 @@ class Window:
         first, *second = self.gaps(f)
         return ndtr(first / sd) - ndtr(-second[0] / sd) if second else ndtr(first / sd)
 
+    def log_failure(self, f: Tensor, variance: Tensor) -> Tensor:
+        """log(1 - `share`), with its digits and its slope however small that is."""
+        return reduce(
+            torch.logaddexp, (log_ndtr((-gap / root(variance)).clamp(-1e4, 30)) for gap in self.gaps(f))
+        )
+
+    def towards_an_end(self, f: Tensor, distance: Tensor) -> Tensor:
+        """`f` moved the way that shrinks its margin. A negative `distance` goes at most to the middle."""
+        first, *second = self.gaps(f)
+        if not second:
+            return f + distance if self.low is None else f - distance
+        off_center = (first - second[0]) / 2
+        return f + distance.maximum(-off_center.abs()) * torch.ones_like(f).copysign(off_center.detach())
+
 
 @dataclass(frozen=True)
 class Limit(Window):
@@ -238,13 +259,15 @@ class Limit(Window):
 
     probability: float
 
-    def slack(self, f: Tensor, variance: Tensor) -> Tensor:
-        """At least zero just where `share` reaches the probability, and on the latent scale."""
+    def slack(self, f: Tensor, variance: Tensor, needed: Tensor | None = None) -> Tensor:
+        """On the latent scale: at least zero just where `share` reaches the probability, and any `needed`."""
         sd, gaps = root(variance), self.gaps(f)
-        needed = torch.full_like(sd, self.probability)
+        needed = (
+            torch.full_like(sd, self.probability) if needed is None else needed.clamp_min(self.probability)
+        )
         if len(gaps) == 2:
             needed = needed + ndtr(-torch.maximum(*gaps) / sd)
-        return self.margin(f) - sd * ndtri(needed.clamp_max(1 - 1e-7))
+        return self.margin(f) - sd * ndtri(needed.clamp_max(1 - max(1e-10, torch.finfo(sd.dtype).eps)))
 
 
 @dataclass(frozen=True)
@@ -264,6 +287,10 @@ class Yield(Goal):
     def utility(self, f: Outputs, variance: Outputs) -> Tensor:
         return reduce(torch.mul, (w.share(f[w.output], variance[w.output]) for w in self.windows))
 
+    @property
+    def borders(self) -> tuple[Window, ...]:
+        return self.windows
+
     def guided(self, f: Outputs, variance: Outputs, spread: Callable[[], Outputs]) -> Tensor:
         """A little noise blurs the step at a limit.
 
@@ -271,7 +298,7 @@ class Yield(Goal):
         same yield the safer wins.
         """
         spreads = spread()
-        blurred = [noise + 0.02 * extra for noise, extra in zip(variance, spreads, strict=True)]
+        blurred = [noise + BLUR * extra for noise, extra in zip(variance, spreads, strict=True)]
         margins = (
             w.margin(f[w.output]) / root(variance[w.output] + spreads[w.output] + (0.01 * w.scale) ** 2)
             for w in self.windows

@@ -19,10 +19,19 @@ from robustbo_torch.variation.scatter import Scatter
 Pointwise = Callable[[Tensor], Tensor]
 
 
+class Rare(NamedTuple):
+    """Other weights, which are right in a far tail. Only there: they need not sum to one."""
+
+    weights: Tensor  # ... x k
+    normals: Tensor  # ... x k x m: each node's own draw of the noise
+    noisy_weights: Tensor  # ... x k: of the nodes with that noise
+
+
 class Nodes(NamedTuple):
     points: Tensor  # ... x k x d
     weights: Tensor  # ... x k
     outside: Tensor | None  # ... x 1: the weight of landing beyond an edge that fails
+    rare: Rare | None = None
 
 
 def _coarse_to_fine(offsets: Tensor) -> Tensor:

@@ -31,7 +31,8 @@ class Domain:
     an inequality holds where it is at least zero, and an equality where it is zero. `levels` lists the
     values, in rising order, of the columns that take only some. Each group of columns in `one_hot` encodes
     a label, and so does each column of `levels` that is `unordered`. A `pool` (`p x d`) lists every setting
-    that is allowed. Of each group of columns in `sparse`, only so many may differ from zero.
+    that is allowed. Of each group of columns in `sparse`, only so many may differ from zero. A search spares
+    its evaluations of the inequalities if one `is_costly`.
     """
 
     low: Tensor
@@ -43,6 +44,7 @@ class Domain:
     pool: Tensor | None = None
     unordered: Sequence[int] = ()
     sparse: Sequence[tuple[Sequence[int], int]] = ()
+    is_costly: bool = False
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -105,8 +107,9 @@ class Domain:
             unordered=[column for column in self.unordered if column not in values],
         )
 
-    def where(self, *inequalities: Constraint) -> Domain:
-        return replace(self, inequalities=(*self.inequalities, *inequalities))
+    def where(self, *inequalities: Constraint, is_costly: bool = False) -> Domain:
+        inequalities = (*self.inequalities, *inequalities)
+        return replace(self, inequalities=inequalities, is_costly=self.is_costly or is_costly)
 
     def to_unit(self, X: Tensor) -> Tensor:
         return ((X - self.low) / (self.high - self.low).where(self.free, 1)).clamp(0, 1)

@@ -1,18 +1,20 @@
 """Meeting a domain's constraints, for many points at once."""
 
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from robustbo_torch.optim.ascent import ascend, value_and_gradient
 from robustbo_torch.optim.domain import Domain
+from robustbo_torch.optim.sequential import climb_within
 
 # The relative error of a measured value that is forgiven, and the most that it may be of the free ranges.
 _ROUNDING, _MOST_FORGIVEN = 2e-7, 1e-5
 
 
-def _jacobian(function: Callable[[Tensor], Tensor], X: Tensor) -> tuple[Tensor, Tensor]:
+def value_and_jacobian(function: Callable[[Tensor], Tensor], X: Tensor) -> tuple[Tensor, Tensor]:
     """The values (`... x c`) of a function with independent rows, and their gradients (`... x c x d`)."""
     with torch.enable_grad():
         X = X.detach().requires_grad_()
@@ -45,7 +47,7 @@ class Feasibility:
         self._forgiven: Tensor | float = self.tolerance
         if not slope.all() or (domain.is_constrained and not domain.free.all()):
             fixed = ~domain.free.unsqueeze(-2)
-            gradient = _jacobian(self.slack, typical[:1])[1].squeeze(0).abs()
+            gradient = value_and_jacobian(self.slack, typical[:1])[1].squeeze(0).abs()
             terms = gradient * typical[0].abs().unsqueeze(-2)
             # A constraint on measured columns alone has only their rounding to forgive.
             slope = slope.where(slope > 0, terms.sum(-1).where(terms.sum(-1) > 0, 1.0))
@@ -93,7 +95,7 @@ class Feasibility:
         iterations: int,
         tolerance: float = 1e-5,
     ) -> Tensor:
-        """Local maxima from the starts `X`, along the `free` columns, by an augmented Lagrangian."""
+        """Local maxima from the starts `X`, along the `free` columns."""
         domain = self.domain
         if not free.any():
             return X
@@ -104,6 +106,14 @@ class Feasibility:
         U = domain.to_unit(X)
         if not domain.is_constrained:
             return domain.from_unit(ascend(objective, U, free, iterations, (), tolerance)[0]).where(free, X)
+
+        def with_slacks(U: Tensor) -> Tensor:
+            slack = self.slack(domain.from_unit(U))
+            return torch.cat([objective(U).unsqueeze(-1), slack, -slack[..., self.is_equality]], dim=-1)
+
+        if domain.is_costly:
+            U = climb_within(partial(value_and_jacobian, with_slacks), U, free, iterations, tolerance)
+            return domain.from_unit(U).where(free, X)
 
         def lagrangian(U: Tensor, slope: Tensor, multipliers: Tensor, penalty: Tensor) -> Tensor:
             force = self._force(domain.from_unit(U), multipliers, penalty)
@@ -127,7 +137,7 @@ class Feasibility:
 
     def linearise(self, U: Tensor) -> tuple[Tensor, Tensor]:
         """The slacks (`... x c`) and their gradients in the unit cube (`... x c x d`)."""
-        return _jacobian(lambda U: self.slack(self.domain.from_unit(U)), U)
+        return value_and_jacobian(lambda U: self.slack(self.domain.from_unit(U)), U)
 
     def _project(self, X: Tensor, free: Tensor, iterations: int) -> Tensor:
         """Gauss-Newton steps of least length onto the constraints that are broken."""
@@ -135,7 +145,7 @@ class Feasibility:
         U, free = domain.to_unit(X), free & ~domain.absent(X)
         eye = torch.eye(len(self.is_equality), dtype=X.dtype, device=X.device)
         binding = self.is_equality.expand(*X.shape[:-1], -1)
-        for _ in range(iterations if free.any() else 0):
+        for turn in range(iterations if free.any() else 0):
             slack, jacobian = self.linearise(U)
             broken = (slack.abs() > self.tolerance / 100).where(self.is_equality, slack < 0)
             if not broken.any():
@@ -143,7 +153,9 @@ class Feasibility:
             # Aim just inside, so that a user who checks the constraint sees it hold. A constraint that was
             # broken once is held from then on while it is close, or two would take turns to be broken.
             binding = self.is_equality | broken | (binding & (slack < 1e-3))
-            gap = (-slack).where(self.is_equality, (10 * self.tolerance - slack).clamp_min(0)) * binding
+            # With a slope that is only roughly right, steps would creep up on the border for ever.
+            inside = (10 * self.tolerance - slack).clamp_min(0) * (1 if turn < 2 else 1.3)
+            gap = (-slack).where(self.is_equality, inside) * binding
             moving = free.expand_as(U)
             for _ in range(2):
                 rows = jacobian * binding.unsqueeze(-1) * moving.unsqueeze(-2)

@@ -82,10 +82,15 @@ def maximize(
 
     values = judge(X)
     if domain.pool is None:
-        if (values > -math.inf).sum(0).min() < len(X) // 4:
-            X = feasibility.restore(
-                X if domain.equalities else rank(X, -feasibility.violation(X), len(X) // 2)[0]
+        enough = min(len(X) // 4, restarts) if domain.is_costly else len(X) // 4
+        if (values > -math.inf).sum(0).min() < enough:
+            kept = 4 * restarts if domain.is_costly else len(X) // 2
+            X = (
+                X
+                if domain.equalities and not domain.is_costly
+                else rank(X, -feasibility.violation(X), kept)[0]
             )
+            X = feasibility.restore(X)
             values = judge(X)
         X, values = _refine(
             function, judge, feasibility, spread_best(domain, X, values, restarts), iterations, tolerance

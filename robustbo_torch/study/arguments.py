@@ -8,6 +8,7 @@ from typing import Any
 from pandas import DataFrame, Series
 
 from robustbo_torch.study.errors import StudyError, did_you_mean, listed, quoted
+from robustbo_torch.study.fields import number_of, probability_of
 from robustbo_torch.study.running.evaluation import as_float, as_list
 from robustbo_torch.study.spec import RUN, STATUS, Spec
 from robustbo_torch.study.tables.cells import FAILED, LARGEST, find_label, is_empty, word_in
@@ -25,6 +26,13 @@ def whole_number(argument: str, value: Any, least: int) -> int:
     if isinstance(value, bool) or not is_whole or value < least:
         raise StudyError(f"{argument} is {quoted(value)}. Give a whole number, {least} or more.")
     return int(value)
+
+
+def checked_probability(value: Any) -> float:
+    try:
+        return probability_of(number_of(value))
+    except ValueError as error:
+        raise StudyError(f"probability {error}") from None
 
 
 def _by_name(

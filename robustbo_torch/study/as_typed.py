@@ -67,6 +67,8 @@ def _value(annotation: Any, value: Any, place: str) -> Any:
     ):
         if get_origin(annotation) is dict and isinstance(value, Mapping):
             return {name: as_meant(section, keys, f"{place}.{name}") for name, keys in value.items()}
+        if get_origin(annotation) is tuple and isinstance(value, list | tuple):
+            return [as_meant(section, item, place) for item in value]
         return as_meant(section, value, place)
     if choices := [choice for kind in kinds if get_origin(kind) is Literal for choice in get_args(kind)]:
         return _keyword(value, choices)
@@ -83,6 +85,13 @@ def _value(annotation: Any, value: Any, place: str) -> Any:
     return _keyword(value, METHODS) if place == "method" else value
 
 
+def _as_one_of(value: Any, values: Any) -> Any:
+    """As a label if the `values` are labels, and otherwise as a number."""
+    if isinstance(values, list | tuple) and all(isinstance(item, str) for item in values):
+        return value if value is None else _keyword(str(value), values)
+    return _number(value)
+
+
 def as_meant(section: type[BaseModel], data: Any, place: str = "") -> Any:
     """A section's keys and keywords in their own letter case, and its quoted numbers as numbers.
 
@@ -95,7 +104,8 @@ def as_meant(section: type[BaseModel], data: Any, place: str = "") -> Any:
     meant: dict[Any, Any] = {}
     for given, value in data.items():
         key = _keyword(given, fields)
-        if key in fields:
+        # Whether today's value is a number depends on the others.
+        if key in fields and key != "current":
             value = _value(fields[key].annotation, value, f"{place}.{key}".lstrip("."))
         if key in meant:
             parts = meant[key], value
@@ -113,4 +123,6 @@ def as_meant(section: type[BaseModel], data: Any, place: str = "") -> Any:
             is_numeric or not all(isinstance(item, str) for item in values)
         ):
             meant["values"] = numbers
+    if "current" in fields and "current" in meant:
+        meant["current"] = _as_one_of(meant["current"], meant.get("values"))
     return meant

@@ -18,12 +18,12 @@ _MOST_CONDITIONS, _MOST_GOALS = 20_000, 6
 
 def _without_a_worst_case(spec: "Spec") -> Iterator[str]:
     for name, variable in spec.inputs.items():
-        if variable.sd:
+        if variable.sd or any(grade.sd for grade in variable.grades):
             yield (
                 f"inputs.{name} has an sd, and Gaussian scatter has no worst case. "
                 'Give it a tolerance, or use risk = "var".'
             )
-        if variable.mixup:
+        if variable.mixup or any(grade.mixup for grade in variable.grades):
             yield (
                 f"inputs.{name} has a mixup, so its worst case is the worst label, whichever is set. "
                 'Use risk = "var" or "cvar", or make it a noise factor.'
@@ -107,6 +107,36 @@ def _trade_off_conflicts(spec: "Spec") -> Iterator[str]:
             )
 
 
+def why_no_window(spec: "Spec") -> str | None:
+    """Why an operating window has no meaning, if it has none."""
+    if not spec.bounded:
+        return 'a window needs limits to keep, and no outcome has any. Give one goal = "limit" or "yield".'
+    if spec.pool:
+        return "a window is a box of set points, and a pool allows only those it lists. Remove the pool."
+    for constraint in spec.parsed_constraints:
+        if constraint.is_equality or constraint.counted:
+            return (
+                f"a window lets each input move on its own, which the constraint {quoted(constraint.text)} "
+                "forbids. Remove it, and leave out an input that follows from the others."
+            )
+    return None
+
+
+def why_no_tolerances(spec: "Spec") -> str | None:
+    """The same for a choice among grades."""
+    if not spec.graded:
+        return (
+            "tolerance design needs grades to choose from, and no input has any. Add them, as in "
+            'grades = [{tolerance = "5%", cost = 1}, {sd = 0.01, cost = 4}].'
+        )
+    if spec.varies == "always":
+        return (
+            'with varies = "always" the runs have suffered the scatter already, and no model can take that '
+            'out again. Make runs at known inputs, and use varies = "in_use".'
+        )
+    return None
+
+
 def conflicts(spec: "Spec") -> Iterator[str]:
     """Why the spec has no meaning, each reason with its remedy; nothing for a sound spec."""
     kinds = {outcome.goal for outcome in spec.wanted.values()}
@@ -121,6 +151,13 @@ def conflicts(spec: "Spec") -> Iterator[str]:
             f'risk = "{spec.risk}" has no meaning for a yield, which is a probability already. '
             'Use risk = "expectation" or "worst_case".'
         )
+    if spec.probability and not spec.limits:
+        yield (
+            'probability at the top is for the outcomes with goal = "limit", and there are none. Add one, or '
+            "remove it."
+        )
+    if spec.current and (missing := [name for name in spec.inputs if name not in spec.current]):
+        yield f"today's setting lacks {listed(missing)}. Give every input a current value, or none."
     if spec.risk == "worst_case":
         yield from _without_a_worst_case(spec)
     yield from _correlation_conflicts(spec)

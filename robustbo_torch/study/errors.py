@@ -12,6 +12,14 @@ class FileInUse(StudyError):
     """Another program has a file open. Writing can succeed once it lets go, so a closed loop waits."""
 
 
+class NoWindow(StudyError):
+    """No set point keeps the limits as often as asked. `probability` is the best that is to be had."""
+
+    def __init__(self, message: str, probability: float = 0.0) -> None:
+        super().__init__(message)
+        self.probability = probability
+
+
 def printable(text: object) -> str:
     """The text on one line, with control characters spelled out so that a terminal does not obey them."""
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in str(text))

@@ -8,18 +8,10 @@ import numpy as np
 from pydantic import BeforeValidator, model_validator
 
 from robustbo_torch.study.errors import did_you_mean, quoted
+from robustbo_torch.study.fields import Number, Positive, Section, Text, Width, items_of, number_of
 from robustbo_torch.study.tables.numerals import read_numeral
 from robustbo_torch.study.text import folded
-from robustbo_torch.study.variables import (
-    Number,
-    Positive,
-    Section,
-    Text,
-    Variable,
-    Width,
-    items_of,
-    number_of,
-)
+from robustbo_torch.study.variables import Variable
 
 # Without a range, a Gaussian factor is run this many sd either way.
 _REACH = 3

@@ -71,7 +71,7 @@ def plot_front(study: Study, environment: Environment | None = None) -> Figure:
 def plot_distribution(
     study: Study, environment: Environment | None = None, *, outcomes: Names = None
 ) -> Figure:
-    """Each outcome's distribution under variation, at the recommended and the nominal setting."""
+    """Each outcome's distribution in use, at the recommended setting and today's or the nominal one."""
     return as_figure([_charts(study, environment, outcomes).distribution()])
 
 

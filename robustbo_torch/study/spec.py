@@ -14,22 +14,11 @@ from robustbo_torch.study.combinations import conflicts
 from robustbo_torch.study.errors import StudyError, did_you_mean, printable, quoted
 from robustbo_torch.study.expressions import Constraint, parse_constraint
 from robustbo_torch.study.factors import Block, NoiseFactor
+from robustbo_torch.study.fields import Number, Probability, Section, Text, Texts, items_of, number_of
 from robustbo_torch.study.storage import read_bytes
 from robustbo_torch.study.tables.numerals import read_numeral
 from robustbo_torch.study.text import folded, unicode_encoding
-from robustbo_torch.study.variables import (
-    Input,
-    Number,
-    Outcome,
-    Probability,
-    Section,
-    TableOptions,
-    Text,
-    Texts,
-    Variable,
-    items_of,
-    number_of,
-)
+from robustbo_torch.study.variables import Input, Outcome, TableOptions, Variable
 
 FORMAT = 1
 MAX_BYTES = 1_000_000
@@ -72,6 +61,7 @@ class Spec(Section):
     format: Annotated[int, Field(strict=True, ge=1)] = FORMAT
     risk: Literal["expectation", "worst_case", "var", "cvar"] = "expectation"
     level: Probability = 0.9
+    probability: Probability | None = None
     region: Literal["box", "ball"] = "box"
     edge: Literal["extend", "truncate", "fail"] = "extend"
     fail_value: Number | None = None
@@ -132,6 +122,31 @@ class Spec(Section):
     def wanted(self) -> dict[str, Outcome]:
         """The outcomes that make up the value: all but the limits."""
         return {name: outcome for name, outcome in self.outcomes.items() if outcome.goal != "limit"}
+
+    @property
+    def bounded(self) -> dict[str, Outcome]:
+        """The outcomes that have a low or a high: yields and limits."""
+        return {name: o for name, o in self.outcomes.items() if o.goal in ("yield", "limit")}
+
+    @property
+    def limits(self) -> dict[str, float]:
+        """The probability of each limit outcome. One that states none has that of all at once, if any."""
+        return {
+            name: o.probability if "probability" in o.model_fields_set else self.probability or o.probability
+            for name, o in self.outcomes.items()
+            if o.goal == "limit"
+        }
+
+    @property
+    def current(self) -> dict[str, float | int | str]:
+        """Today's setting, or nothing if the spec does not state it."""
+        is_stated = any(variable.current is not None for variable in self.inputs.values())
+        return {name: v.today for name, v in self.inputs.items() if is_stated and v.today is not None}
+
+    @property
+    def graded(self) -> dict[str, Input]:
+        """The inputs whose scatter can be bought."""
+        return {name: variable for name, variable in self.inputs.items() if variable.grades}
 
     @property
     def goal(self) -> str:
@@ -294,10 +309,14 @@ def explain(error: Any) -> str:
         return f"{key or 'the spec'} {context['error']}"
     if error["type"] == "missing":
         goals = 'goal = "maximize", "minimize", "target", "yield" or "limit"'
+        if key.endswith(".cost"):
+            return f"{key} is missing. Give every grade a cost, as in {{sd = 0.01, cost = 4}}."
         return f"{key} is missing. Add {goals if key.endswith('goal') else f'a section [{key}.name]'}."
     if error["type"] == "literal_error":
         choices = [choice.replace("\\t", "\t") for choice in re.findall(r"'(.+?)'", context["expected"])]
         remedy = did_you_mean(error["input"], choices)
+    elif ".grades" in key:
+        remedy = 'Write grades = [{tolerance = "5%", cost = 1}, {sd = 0.01, cost = 4}].'
     elif key == "format":
         remedy = f"Write format = {FORMAT}."
     else:

@@ -1,5 +1,6 @@
 """A user's problem: a spec, a table of runs, and the questions that can be asked of them."""
 
+import math
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
 from os import PathLike
@@ -11,10 +12,12 @@ from pandas import DataFrame
 from robustbo_torch.study.arguments import (
     checked_environment,
     checked_outcomes,
+    checked_probability,
     checked_rows,
     checked_setting,
     whole_number,
 )
+from robustbo_torch.study.combinations import why_no_tolerances, why_no_window
 from robustbo_torch.study.errors import StudyError, quoted
 from robustbo_torch.study.results import Environment, Recommendation
 from robustbo_torch.study.running.backends import choose_backend
@@ -27,6 +30,7 @@ from robustbo_torch.study.tables.table import open_table, read_deviations, read_
 
 if TYPE_CHECKING:
     from robustbo_torch.study.advice.advisor import Advisor
+    from robustbo_torch.study.advice.answers import Answers
 
 MAX_BATCH = 10_000
 
@@ -132,13 +136,18 @@ class Study:
 
         self._table.edit(record)
 
+    def _answers(self, environment: Environment | None) -> "Answers":
+        environment, advisor = checked_environment(self.spec, environment), self.informed_advisor()
+        from robustbo_torch.study.advice.answers import answers_in
+
+        return answers_in(advisor, environment)
+
     def recommend(self, environment: Environment | None = None) -> Recommendation:
-        """The setting to use today, with its value and interval, the nominal setting and warnings.
+        """The setting to use today, with its value and interval, a verdict on it, and warnings.
 
         Where goals compete it is the compromise, and its value is a desirability from 0 to 1.
         """
-        environment = checked_environment(self.spec, environment)
-        found = self.informed_advisor().recommend(environment)
+        found = self._answers(environment).recommendation
         found.warnings.extend(self._table.read().grid.notes)
         return found
 
@@ -157,6 +166,63 @@ class Study:
         table = self.informed_advisor().front(n, environment)
         table.attrs["warnings"] += self._table.read().grid.notes
         return table
+
+    def sensitivity(self, environment: Environment | None = None) -> DataFrame:
+        """Each source's (row) share of each outcome's (column) variance in use, at the recommended setting.
+
+        The rows are the inputs that scatter, the noise factors, the blocks, "process noise" and
+        "interactions". The last also has what correlated sources add or cancel, and may then be negative.
+        """
+        answers = self._answers(environment)
+        from robustbo_torch.study.advice.sensitivity import variance_shares
+
+        return variance_shares(answers.advisor, answers.decision.X)
+
+    def window(
+        self, probability: float = 0.95, environment: Environment | None = None
+    ) -> dict[str, tuple[Any, Any]]:
+        """Each input's (low, high) in the largest box of set points, by the product of its widths.
+
+        With about 90% belief, every set point in it keeps all yields and limits at once with `probability`. A
+        label is held at one value. If there is no such box, the error gives the best probability to be had.
+        """
+        if reason := why_no_window(self.spec):
+            raise StudyError(reason)
+        probability, environment = (
+            checked_probability(probability),
+            checked_environment(self.spec, environment),
+        )
+        advisor = self.informed_advisor()
+        from robustbo_torch.study.advice.windows import find_window
+
+        return find_window(advisor, probability, environment)
+
+    def tolerances(self, environment: Environment | None = None) -> DataFrame:
+        """The undominated choices, cheapest first: cost, <input>_grade, the inputs, value, low, high.
+
+        The setting is optimised again for each, by today's model. A choice under which none meets the limits
+        is left out. `attrs["warnings"]` lists what to know.
+        """
+        if reason := why_no_tolerances(self.spec):
+            raise StudyError(reason)
+        environment, advisor = checked_environment(self.spec, environment), self.informed_advisor()
+        from robustbo_torch.study.advice.tolerances import tolerance_table
+
+        table = tolerance_table(advisor, environment)
+        table.attrs["warnings"] += self._table.read().grid.notes
+        return table
+
+    def _is_settled(self, margin: float, environment: Environment, is_changing: bool) -> bool:
+        """In the present `environment`, and if that changes, also in others like those seen."""
+        advisor = self.advisor()
+        if advisor.finished[list(self.spec.outcomes)].count().min() < 2:
+            return False
+        from robustbo_torch.study.advice.look_up import environment_grid
+
+        others = environment_grid(self.spec, advisor.finished, 3).to_dict("records") if is_changing else []
+        return all(
+            self._answers(each).is_settled(margin) for each in [environment, *others[:: len(others) // 9 + 1]]
+        )
 
     def predict(self, rows: DataFrame | list[Mapping[str, Any]] | Mapping[str, Any]) -> DataFrame:
         """For each setting: <outcome>_mean, <outcome>_sd (of one new run), value, low, high.
@@ -206,6 +272,7 @@ class Study:
         timeout: float | None = None,
         isolate: bool = False,
         progress: bool = True,
+        stop_within: float | None = None,
     ) -> None:
         """Ask, evaluate and store until the table has `budget` finished and failed runs. A rerun resumes.
 
@@ -220,6 +287,8 @@ class Study:
             timeout: the seconds after which a run fails.
             isolate: give a single worker its own process, so that a crash or a hang is only a failed run.
             progress: show a bar on standard error.
+            stop_within: also stop once the recommendation's `potential` is below this, in the units of its
+                value, and the model has seen enough to know. Runs in flight are finished.
         """
         budget, workers = whole_number("budget", budget, 0), whole_number("workers", workers, 1)
         if not callable(objective):
@@ -229,9 +298,21 @@ class Study:
         if timeout is not None and not 0 < (as_float(timeout) or 0) < 1e9:
             raise StudyError(f"timeout is {quoted(timeout)}. Give a number of seconds above zero.")
 
+        margin = None if stop_within is None else as_float(stop_within) or 0.0
+        if margin is not None and not 0 < margin < math.inf:
+            raise StudyError(
+                f"stop_within is {quoted(stop_within)}. Give a margin above zero, in the value's units."
+            )
+
+        def is_settled(measured: Environment) -> bool:
+            is_changing = callable(environment) and bool(self.spec.environment)
+            return margin is not None and self._is_settled(margin, measured, is_changing)
+
         def measure() -> dict[str, Any]:
             return checked_environment(self.spec, environment() if callable(environment) else environment)
 
         headers = {name: self.spec.headers[name] for name in self.spec.outcomes}
         backend = choose_backend(objective, headers, as_float(timeout), executor, workers, isolate)
-        Runner(self.spec, self._table, self.suggest, measure, backend, budget, workers, progress).run()
+        Runner(
+            self.spec, self._table, self.suggest, measure, backend, budget, workers, progress, is_settled
+        ).run()

@@ -2,183 +2,38 @@
 
 import math
 from collections.abc import Mapping
-from numbers import Real
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, model_validator
 
 from robustbo_torch.study.errors import did_you_mean, quoted
-from robustbo_torch.study.widths import Amount, Span, percentage, span_of
-
-MAX_VALUES = 10_000
-_TOP_KEYS = (
-    "constraints",
-    "risk",
-    "level",
-    "region",
-    "edge",
-    "fail_value",
-    "varies",
-    "method",
-    "pool",
-    "outliers",
-    "correlations",
-    "deviations",
+from robustbo_torch.study.fields import (
+    Chance,
+    Flag,
+    Level,
+    Number,
+    OpenRange,
+    Positive,
+    Probability,
+    Range,
+    Sd,
+    Section,
+    Text,
+    Texts,
+    Tolerance,
+    Values,
+    Width,
+    items_of,
 )
-
-# Validators word their errors to follow the key's name: "inputs.r.sd" + " is negative. ...".
-
-
-def number_of(value: Any) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real):
-        raise ValueError(f"is {quoted(value)}, which is not a number. Write a number, such as 0.05.")
-    if not abs(value) < 1e150:  # type: ignore[operator]
-        raise ValueError("is infinite, NaN or too large. Write a finite number.")
-    return float(value)
-
-
-def _not_negative(value: float) -> float:
-    if value < 0:
-        raise ValueError(f"is {value:g}, which is negative. Write zero or more.")
-    return value
-
-
-def _positive(value: float) -> float:
-    if value <= 0:
-        raise ValueError(f"is {value:g}. Write a number above zero.")
-    return value
-
-
-def _probability(value: float) -> float:
-    if not 0.5 <= value <= 0.9999:
-        raise ValueError(f"is {value:g}. Write the share of good cases, from 0.5 to 0.9999, such as 0.95.")
-    return value
-
-
-def _text(value: Any) -> str:
-    if not isinstance(value, str) or not value.strip():
-        raise ValueError(f"is {quoted(value)}. Write some text, in quotes.")
-    return value
-
-
-def items_of(value: Any) -> list[Any]:
-    value = value.tolist() if hasattr(value, "tolist") else value
-    if not isinstance(value, list | tuple | range):
-        raise ValueError(f"is {quoted(value)}, which is not a list. Write it in square brackets.")
-    if len(value) > MAX_VALUES:
-        raise ValueError(f"has more than {MAX_VALUES:,} items. Use a range with a step, or a pool.")
-    return list(value)
-
-
-def _range(value: Any) -> tuple[float, float]:
-    if len(items := items_of(value)) != 2:
-        raise ValueError("needs two numbers. Write [low, high], with a point for decimals.")
-    low, high = map(number_of, items)
-    if low > high:
-        raise ValueError(f"runs backwards. Write [{high:g}, {low:g}].")
-    return low, high
-
-
-def _open_range(value: Any) -> tuple[float, float]:
-    """As `_range`, but an end may be infinite."""
-    if len(items := items_of(value)) != 2:
-        raise ValueError("needs two numbers. Write [low, high], with inf for an end that is open.")
-    low, high = (_infinite(item) or number_of(item) for item in items)
-    if low >= high:
-        raise ValueError(f"is [{low:g}, {high:g}], which holds no outcomes. Put low below high.")
-    return low, high
-
-
-def _infinite(value: Any) -> float | None:
-    return {"inf": math.inf, "+inf": math.inf, "-inf": -math.inf}.get(str(value).strip().lower())
-
-
-def _values(value: Any) -> tuple[float, ...] | tuple[str, ...]:
-    items = items_of(value)
-    labels = [isinstance(item, str) for item in items]
-    if not items:
-        raise ValueError("is empty. List at least one number or label.")
-    if any(isinstance(item, bool) for item in items):
-        raise ValueError('has true or false in it. Write them as labels: ["true", "false"].')
-    if any(labels) and not all(labels):
-        raise ValueError("mixes numbers and labels. Put all of them in quotes, or none.")
-    values: Any = tuple(_text(item).strip() if labels[0] else number_of(item) for item in items)
-    if len(set(values)) < len(values):
-        twice = next(item for i, item in enumerate(values) if item in values[:i])
-        raise ValueError(f"lists {quoted(twice)} twice. Remove one.")
-    return values
-
-
-def _amount(value: Any) -> Amount:
-    share = percentage(value)
-    return number_of(value) if share is None else f"{number_of(share):.15g}%" if share else 0.0
-
-
-def _scatter(value: Any) -> Amount:
-    amount = _amount(value)
-    _not_negative(span_of(amount).high)
-    return amount
-
-
-def _tolerance(value: Any) -> Amount | tuple[Amount, Amount]:
-    if not isinstance(value, list | tuple) and not getattr(value, "ndim", 0):
-        return _scatter(value)
-    if len(ends := [_amount(item) for item in items_of(value)]) != 2:
-        raise ValueError(
-            "needs one number, or two. Write [least, greatest] deviation, such as [-0.01, 0.05]."
-        )
-    if all(ends) and isinstance(ends[0], str) != isinstance(ends[1], str):
-        raise ValueError("mixes a percentage and a number. Give both ends in the same way.")
-    low, high, _ = span_of((ends[0], ends[1]))
-    if low > high:
-        raise ValueError("runs backwards. Put the least deviation first, with its sign.")
-    return (ends[0], ends[1]) if any(ends) else 0.0
-
-
-def _chance(value: Any) -> float:
-    chance = span_of(_scatter(value)).high
-    if chance >= 1:
-        raise ValueError(f"is {chance:g}. Write a chance below 1, such as 0.02.")
-    return chance
-
-
-Number = Annotated[float, BeforeValidator(number_of)]
-Width = Annotated[Number, AfterValidator(_not_negative)]
-Positive = Annotated[Number, AfterValidator(_positive)]
-Probability = Annotated[Number, AfterValidator(_probability)]
-Text = Annotated[str, BeforeValidator(_text)]
-Texts = Annotated[tuple[Text, ...], BeforeValidator(items_of)]
-Flag = Annotated[bool, Field(strict=True)]
-
-
-class Section(BaseModel):
-    """A frozen part of a spec that refuses unknown keys."""
-
-    model_config = ConfigDict(frozen=True)
-
-    @model_validator(mode="before")
-    @classmethod
-    def _known_keys(cls, data: Any) -> Any:
-        if not isinstance(data, Mapping):
-            return data
-        for key in data:
-            if key not in cls.model_fields:
-                raise ValueError(f"has an unknown key {quoted(key)}. {cls._remedy_for(key)}")
-        return {key: value for key, value in data.items() if value is not None}
-
-    @classmethod
-    def _remedy_for(cls, key: str) -> str:
-        if key in _TOP_KEYS:
-            return "Move it to the top of the spec, above the first [section]."
-        return did_you_mean(key, cls.model_fields)
+from robustbo_torch.study.widths import Span, span_of
 
 
 class Variable(Section):
     """An environment variable, and what an input has in common with one."""
 
-    range: Annotated[tuple[float, float], BeforeValidator(_range)] | None = None
-    values: Annotated[tuple[Any, ...], BeforeValidator(_values)] | None = None
+    range: Range | None = None
+    values: Values | None = None
     log: Flag = False
     column: Text | None = None
 
@@ -220,15 +75,60 @@ class Variable(Section):
         return self
 
 
+SCATTER_KEYS = ("sd", "tolerance", "mixup")
+
+
+class Grade(Section):
+    """Scatter that an input can be bought with, at a `cost`."""
+
+    cost: Number
+    sd: Sd = 0.0
+    tolerance: Tolerance = 0.0
+    mixup: Chance = 0.0
+    name: Text | None = None
+
+    @property
+    def words(self) -> str:
+        """Its name, or else its scatter."""
+
+        def amount(width: Any) -> str:
+            if isinstance(width, tuple):
+                return " to ".join(map(amount, width))
+            return width if isinstance(width, str) else f"{width:.10g}"
+
+        stated = (f"{key} {amount(getattr(self, key))}" for key in SCATTER_KEYS if getattr(self, key))
+        return self.name or ", ".join(stated) or "no scatter"
+
+
 class Input(Variable):
-    """A quantity that the user sets. `sd` and `tolerance` are its scatter, and they add."""
+    """A quantity that the user sets. `sd` and `tolerance` are its scatter, and they add.
+
+    With `grades`, each kind of scatter that any of them has is that of the first.
+    """
 
     step: Positive | None = None
     integer: Flag = False
-    sd: Annotated[Amount, BeforeValidator(_scatter)] = 0.0
-    tolerance: Annotated[Amount | tuple[Amount, Amount], BeforeValidator(_tolerance)] = 0.0
-    mixup: Annotated[float, BeforeValidator(_chance)] = 0.0
+    sd: Sd = 0.0
+    tolerance: Tolerance = 0.0
+    mixup: Chance = 0.0
     per_batch: Flag = False
+    current: Level | None = None
+    grades: Annotated[tuple[Grade, ...], BeforeValidator(items_of)] = ()
+
+    @property
+    def _graded_keys(self) -> list[str]:
+        return [key for key in SCATTER_KEYS if any(getattr(grade, key) for grade in self.grades)]
+
+    def in_grade(self, place: int) -> Self:
+        """With the scatter of one of its grades."""
+        return self.model_copy(update={key: getattr(self.grades[place], key) for key in self._graded_keys})
+
+    @property
+    def today(self) -> float | int | str | None:
+        """`current`, which an input with one possible value need not state."""
+        choices = set(self.values or self.bounds)
+        value = next(iter(choices)) if self.current is None and len(choices) == 1 else self.current
+        return None if value is None else self.plain(value)
 
     @property
     def can_be_zero(self) -> bool:
@@ -269,10 +169,38 @@ class Input(Variable):
         return data
 
     @model_validator(mode="after")
+    def _has_its_first_grade(self) -> Self:
+        words = [grade.words for grade in self.grades]
+        if len(set(words)) < len(words):
+            raise ValueError("has two grades that are alike. Remove one, or give each a name.")
+        for key in self._graded_keys:
+            if getattr(self, key) not in (0, first := getattr(self.grades[0], key)):
+                raise ValueError(f"has {key} both in grades and beside them. Make that one the first grade.")
+            # The section is frozen for its users, and still being built here.
+            vars(self)[key] = first
+        return self
+
+    @model_validator(mode="after")
+    def _can_be_set_today(self) -> Self:
+        current = self.current
+        if current is None or current in (self.values or ()):
+            return self
+        if self.labels or (self.values and not isinstance(current, str)):
+            known = [value if self.labels else f"{value:g}" for value in self.values or ()]
+            remedy = did_you_mean(current, known)
+            raise ValueError(f"has current = {quoted(current)}, which is none of its values. {remedy}")
+        if isinstance(current, str):
+            raise ValueError(f"has current = {quoted(current)}, which is not a number. Write a number.")
+        if self.range and not self.range[0] <= current <= self.range[1]:
+            raise ValueError(f"has current = {current:g}, outside its range. Correct it, or widen the range.")
+        return self
+
+    @model_validator(mode="after")
     def _is_consistent(self) -> Self:
-        if self.labels and (self.sd or self.tolerance):
+        keys = {key for key in SCATTER_KEYS if getattr(self, key)}.union(self._graded_keys)
+        if self.labels and keys - {"mixup"}:
             raise ValueError("has labels, which cannot scatter. Remove sd and tolerance, or give a mixup.")
-        if self.mixup and len(self.labels or ()) < 2:
+        if "mixup" in keys and len(self.labels or ()) < 2:
             raise ValueError(
                 "has a mixup, which needs two or more labels. Give numbers an sd or a tolerance."
             )
@@ -315,7 +243,7 @@ class Outcome(Section):
     probability: Probability = 0.95
     measurement_sd: Width = 0.0
     scale: Literal["auto", "linear", "log"] = "auto"
-    range: Annotated[tuple[float, float], BeforeValidator(_open_range)] | None = None
+    range: OpenRange | None = None
     column: Text | None = None
     columns: Texts | None = None
 

@@ -59,7 +59,7 @@ class Correlated(Continuous):
         offsets, chance = z.new_zeros(len(self.columns)), z.new_ones(())
         for i, (column, pull) in enumerate(zip(self.columns, self._factor.mT, strict=True)):
             room = ((end[..., column] - offsets[..., i]) / pull[i] for end in (low, high))
-            moved, mass = squeeze(NORMAL, z[:, i], *room)
+            moved, mass = squeeze(NORMAL, z[..., i], *room)
             offsets, chance = offsets + moved.unsqueeze(-1) * pull, chance * mass
         return self._spread_out(offsets), chance
 

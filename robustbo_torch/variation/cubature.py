@@ -8,6 +8,7 @@ from torch import Tensor
 
 from robustbo_torch.numerics import tensor_like
 from robustbo_torch.variation.factors import standard_nodes
+from robustbo_torch.variation.placement import squeezed
 from robustbo_torch.variation.scatter import Scatter, combinations
 
 
@@ -75,30 +76,16 @@ class Cubature:
         if not scatter.has_edge:
             points = center + (self._shifts(center) + self._offsets(center))
             return scatter.to_model(points, center), self._weights.expand(points.shape[:-1])
-        points, share = self._folded(center) if self._is_folded else self._squeezed(center)
+        if self._is_folded:
+            points, share = self._folded(center)
+        else:
+            points, share = squeezed(scatter, center, self._shifts(center), [z for _, z in self._continuous])
         weights = self._weights * share
         if scatter.fail_value is None:
             # With nothing inside, the nearest points inside stand in.
             weights = weights + self._weights * (weights.sum(-1, keepdim=True) == 0)
             weights = weights / weights.sum(-1, keepdim=True)
         return scatter.to_model(points.clamp(scatter.low, scatter.high), center), weights
-
-    def _squeezed(self, center: Tensor) -> tuple[Tensor, Tensor]:
-        """Confines each part in turn to where the later ones can still land inside, weighed by that chance.
-
-        Points and weights then move continuously with the setting, so the edge shows in the gradient.
-        """
-        scatter = self.scatter
-        point = center + self._shifts(center)
-        extents = [part.extent(center, 6) for part in scatter.continuous]
-        is_moved = torch.stack([part.varies for part in scatter.continuous]).any(0)
-        share = (is_moved | (point >= scatter.low) & (point <= scatter.high)).all(-1).to(center)
-        for i, (part, z) in enumerate(self._continuous):
-            low = scatter.low - point - sum(most for _, most in extents[i + 1 :])
-            high = scatter.high - point - sum(least for least, _ in extents[i + 1 :])
-            offsets, chance = part.confined(z, center, low, high)
-            point, share = point + offsets, share * chance
-        return point, share
 
     def _folded(self, center: Tensor) -> tuple[Tensor, Tensor]:
         """Mirrors each coordinate that lands outside, at half weight.

@@ -135,7 +135,7 @@ class Continuous(Distribution):
 
     @abstractmethod
     def offsets(self, z: Tensor, center: Tensor) -> Tensor:
-        """For the factors' values `z` (`k x f`): `... x k x d`."""
+        """For the factors' values `z` (`... x k x f`): `... x k x d`."""
 
     @abstractmethod
     def confined(self, z: Tensor, center: Tensor, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:

@@ -38,8 +38,8 @@ class Ellipsoid(Continuous):
         return -self.radius, self.radius
 
     def offsets(self, z: Tensor, center: Tensor) -> Tensor:
-        left = (1 - z.square()).clamp_min(0).sqrt().cumprod(-1)
-        return self._spread_out(torch.cat([z[:, :1], z[:, 1:] * left[:, :-1]], dim=-1)) * self.radius
+        left = (1 - z.square()).clamp_min(torch.finfo(z.dtype).tiny ** 0.5).sqrt().cumprod(-1)
+        return self._spread_out(torch.cat([z[..., :1], z[..., 1:] * left[..., :-1]], dim=-1)) * self.radius
 
     def matched(self, offsets: Tensor) -> Tensor:
         dim, unit = len(self.columns), offsets[:, self.columns] / self.radius[self.columns]
@@ -52,7 +52,7 @@ class Ellipsoid(Continuous):
         low, high = ((end[..., self.columns] / self.radius[self.columns]).clamp(-2, 2) for end in (low, high))
         left, coordinates, chance = z.new_ones(()), [], z.new_ones(())
         for i, factor in enumerate(self.factors):
-            moved, mass = squeeze(factor, z[:, i], low[..., i] / left, high[..., i] / left)
+            moved, mass = squeeze(factor, z[..., i], low[..., i] / left, high[..., i] / left)
             coordinates.append(moved * left)
             left = (left.square() * (1 - moved.square())).clamp_min(torch.finfo(z.dtype).eps).sqrt()
             chance = chance * mass

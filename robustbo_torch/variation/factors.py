@@ -41,6 +41,19 @@ def _interpolate(x: Tensor, knots: Tensor, values: Tensor) -> Tensor:
     return values[index - 1].lerp(values[index], ((x - knots[index - 1]) / gap).clamp(0, 1))
 
 
+def from_normal(factors: tuple[float, ...], u: Tensor) -> Tensor:
+    """The factors' values at the same quantiles as the standard normals `u` (`... x f`)."""
+    for kind in set(factors) - {NORMAL}:
+        shares = torch.special.ndtr(u)
+        z = (
+            2 * shares - 1
+            if kind == UNIFORM
+            else _interpolate(shares, *tensor_like(_cdf_table(kind), u).flip(0))
+        )
+        u = z.where(u.new_tensor(factors) == kind, u)
+    return u
+
+
 def squeeze(factor: float, z: Tensor, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
     """The factor's values `z`, moved to the same quantiles within [low, high], and that interval's chance."""
     low, high = low.clamp(-40, 40), high.clamp(-40, 40)

@@ -20,6 +20,7 @@ from robustbo_torch.decisions.draws import REACH, Assessment, assess, assess_on
 from robustbo_torch.decisions.goals import Outputs, root
 from robustbo_torch.decisions.several.compromise import Compromise, stacked
 from robustbo_torch.decisions.stencils import Cover, Nodes, Spread
+from robustbo_torch.decisions.tails import Tails
 from robustbo_torch.models.noise.aleatoric import VarianceFunction
 from robustbo_torch.models.posterior.belief import Belief, Values
 from robustbo_torch.numerics import in_chunks, normal_draws, sobol, tensor_like
@@ -110,7 +111,7 @@ class TradeOff(Criterion):
         """For a search near the settings `seen`: without the limits that all of those keep with ease."""
         if not self.limits:
             return self
-        slacks = Criterion.slacks(self, *seen).flatten(0, -2).amin(0)
+        slacks = self.slacks_at(*seen, None).flatten(0, -2).amin(0)
         return replace(
             self, limits=[c for c, slack in zip(self.limits, slacks, strict=True) if slack < _EASE]
         )
@@ -124,11 +125,19 @@ class TradeOff(Criterion):
         return self.risk.name == "var"
 
     @property
+    def joint_level(self) -> float | None:
+        if not self.is_joint:
+            return self.together
+        # The values that a search climbs average a band of quantiles, all of which have to be reached.
+        is_smoothed = self.for_search and bool(self.scatter.continuous)
+        return max(self.together or 0.0, self.risk.level + is_smoothed * (1 - self.risk.level) / 8)
+
+    @property
     def outputs(self) -> Sequence[int]:
         return [*self.goal.outputs, *(limit.output for limit in self.limits if self.is_joint)]
 
     @cached_property
-    def stencil(self) -> Spread | Cover:
+    def stencil(self) -> Spread | Cover | Tails:
         if self.is_integrated:
             return Spread(Scatter(Perturbation(), self.scatter.zero), 1, smooth=True)
         return super().stencil
@@ -184,7 +193,7 @@ class TradeOff(Criterion):
 
     def cases(self, f: Outputs, variance: Outputs, nodes: Nodes) -> Cases:
         """Each node, under several draws of any noise."""
-        y, weights = self._with_noise(f, variance, nodes.weights, self.goal.outputs)
+        y, weights = self.with_noise(f, variance, nodes, self.goal.outputs)
         quiet = [weights.new_zeros(())] * len(y)
         merits, kept = stacked([goal.merit(goal.utility(y, quiet)) for goal in self.goal.parts]), weights
         if self.limits:
@@ -220,20 +229,6 @@ class TradeOff(Criterion):
         """How many of `count` cases can matter to the VaR."""
         is_even = isinstance(self.stencil, Spread) and self.stencil.is_even
         return min(count, int(1.2 * (1 - self.risk.level) * count) + 2) if is_even else count
-
-    def slacks(self, f: Outputs, variance: Outputs, nodes: Nodes) -> Tensor:
-        """Under VaR, the first is for all limits at once, which implies those that ask for no more."""
-        if not self.is_joint:
-            return super().slacks(f, variance, nodes)
-        y, weights = self._with_noise(f, variance, nodes.weights, [limit.output for limit in self.limits])
-        margins = [limit.margin(y[limit.output]) / limit.scale for limit in self.limits]
-        # The values that a search climbs average a band of quantiles, all of which have to be reached.
-        level = self.risk.level + self._is_smoothed * (1 - self.risk.level) / 8
-        asked = [(reduce(torch.minimum, margins), level)]
-        asked += [
-            (m, c.probability) for m, c in zip(margins, self.limits, strict=True) if c.probability > level
-        ]
-        return stacked([self._reduce(Risk("var", p), m, weights, nodes.outside, -10.0) for m, p in asked])
 
 
 @torch.no_grad()

@@ -31,18 +31,18 @@ from robustbo_torch.study.advice.encoding import Encoding, tensor
 from robustbo_torch.study.advice.failures import Failures
 from robustbo_torch.study.advice.look_up import LookUp, environment_grid
 from robustbo_torch.study.advice.planner import Planner
-from robustbo_torch.study.advice.problem import forecast, state_criterion, without_variation
+from robustbo_torch.study.advice.problem import forecast, state_criterion
 from robustbo_torch.study.advice.sources import perturbation_of
 from robustbo_torch.study.advice.surrogate import OutcomeModel, Surrogate
 from robustbo_torch.study.errors import StudyError
-from robustbo_torch.study.results import Choice, Environment, NamedValues, Recommendation
+from robustbo_torch.study.results import Environment, NamedValues
 from robustbo_torch.study.spec import STATE, Spec
 from robustbo_torch.variation.cubature import Cubature
 from robustbo_torch.variation.scatter import Scatter
 
 
 @contextmanager
-def _in_the_users_terms() -> Iterator[None]:
+def in_the_users_terms() -> Iterator[None]:
     try:
         yield
     except NoFeasibleSetting:
@@ -73,6 +73,8 @@ class Advisor:
     ) -> None:
         self.spec, self.runs, self.seed = spec, runs, seed
         self.encoding = Encoding(spec, pool, deviations)
+        # For whoever works out answers from these runs, and would be asked for them again.
+        self.kept: dict[Any, Any] = {}
         X = self.encoding.encode(runs)
         self.finished = runs[runs[STATE] == "done"]
         self.done, self._pending, self._failed = (
@@ -106,14 +108,14 @@ class Advisor:
         return self.criterion if any(o.acceptable is None for o in self.spec.wanted.values()) else self._rough
 
     @property
-    def _noise_doubt(self) -> VarianceFunction | None:
+    def noise_doubt(self) -> VarianceFunction | None:
         return self.surrogate.noise_doubt if self._rough.process_variance else None
 
     @cached_property
-    def _failures(self) -> Failures:
+    def failures(self) -> Failures:
         return Failures(self.done, self._failed, self.encoding.bounds)
 
-    @_in_the_users_terms()
+    @in_the_users_terms()
     def suggest(self, n: int, environment: Environment) -> list[NamedValues]:
         """`n` runs to make in `environment`, each chosen with the earlier ones as pending."""
         encoding, pending = self.encoding, self._pending
@@ -123,7 +125,7 @@ class Advisor:
         settings: list[NamedValues] = []
         across = {name: factor.conditions for name, factor in self.spec.by_column.items()}
         for _ in range(n):
-            setting = {**self._decode_run(self._next_run(usable, domain, pending)), **environment}
+            setting = {**self.decode_run(self._next_run(usable, domain, pending)), **environment}
             if settings:
                 # Rounding must not set them apart.
                 setting |= {name: settings[0][name] for name, v in self.spec.inputs.items() if v.per_batch}
@@ -147,7 +149,7 @@ class Advisor:
         return self.spec.method == "space_filling" or (is_starting and not is_exhausted)
 
     def _planner(self, usable: Domain, domain: Domain) -> Planner:
-        parts = (self.encoding, self.surrogate, self._short_of_ideals, self._failures)
+        parts = (self.encoding, self.surrogate, self._short_of_ideals, self.failures)
         return Planner(*parts, usable, domain, self.done, self.seed)
 
     def _for_a_batch(self, usable: Domain, domain: Domain, count: int) -> Tensor:
@@ -163,13 +165,13 @@ class Advisor:
             return self._planner(usable, domain).next_run(pending)
         start = starting_runs(self.encoding)
         taken = torch.cat([self.done, pending, self._failed])
-        if len(self._failed) > start / 2 and len(self.done) and self._failures:
+        if len(self._failed) > start / 2 and len(self.done) and self.failures:
             with suppress(NoFeasibleSetting):
-                safe = domain.where(lambda X: self._failures.safety(X, ratio=1.0, margin=0.0))
+                safe = domain.where(lambda X: self.failures.safety(X, ratio=1.0, margin=0.0))
                 return space_filling(self.encoding, safe, taken, self.seed)
         return space_filling(self.encoding, domain, taken, self.seed)
 
-    def _decode_run(self, x: Tensor) -> NamedValues:
+    def decode_run(self, x: Tensor) -> NamedValues:
         """A repeat has to match its run to the last digit."""
         same = (self.done == x).all(-1).nonzero()
         setting = self.encoding.decode(x, tidy=True) | self.encoding.conditions(x)
@@ -180,63 +182,39 @@ class Advisor:
             )
         return setting
 
-    @_in_the_users_terms()
-    def recommend(self, environment: Environment) -> Recommendation:
-        spec, encoding, surrogate, criterion = self.spec, self.encoding, self.surrogate, self.criterion
-        domain = encoding.domain_in(environment)
-        decision = self._decide(criterion, domain)
-        nominal = self._choice(self._decide(without_variation(encoding, surrogate, criterion), domain).X)
-        robust = self._choice(decision.X)
-        forecasts = forecast(spec, surrogate, criterion, decision.X)
-        terms: list[str] = []
-        if spec.is_trade_off:
-            merits = Assessment(*(part[0] for part in self.assess_goals(decision.X[None])))
-            forecasts = fronts.with_values(spec, self.trade_off, merits, forecasts)
-            terms += fronts.in_the_way(spec, self.trade_off, merits.value)
-            terms += fronts.assumed(spec, self.trade_off, ("acceptable", "ideal"))
-            terms += fronts.far_from_the_runs(spec, self.trade_off, decision.X[None], self._failures)
-        warnings = [
-            *terms,
-            *cautions.about_suspects(surrogate),
-            *cautions.about_drift(surrogate),
-            *cautions.about_the_variation(encoding, self.finished),
-            *cautions.about_the_promise(spec, surrogate, robust.value, forecasts),
-            *([] if decision.meets_limits else cautions.about_the_limits(spec, forecasts)),
-            *cautions.out_of_reach(spec, surrogate, criterion, domain, decision.X),
-            *cautions.about_the_runs(encoding, surrogate, criterion, self.done),
-            *cautions.unseen(spec, self.finished, environment),
-            *cautions.about_the_setting(encoding, criterion, self.done, decision.X),
-            *cautions.about_the_decision(encoding, decision),
+    def doubts(self, environment: Environment) -> list[str]:
+        """What to know of the runs and their models, whichever setting is chosen."""
+        return [
+            *cautions.about_suspects(self.surrogate),
+            *cautions.about_drift(self.surrogate),
+            *cautions.about_the_variation(self.encoding, self.finished),
+            *cautions.about_the_runs(self.encoding, self.surrogate, self._rough, self.done),
+            *cautions.unseen(self.spec, self.finished, environment),
         ]
-        return Recommendation(robust.inputs, robust.value, robust.interval, nominal, warnings, forecasts)
 
-    def _decide(self, criterion: Criterion, domain: Domain) -> Decision:
-        decision = decide(criterion, domain, self._failures, self.seed)
+    def decide(self, criterion: Criterion, domain: Domain) -> Decision:
+        decision = decide(criterion, domain, self.failures, self.seed)
         # In a new environment every setting is far from the runs.
         if self.spec.environment:
             return decision
-        return supported(decision, criterion, domain, self._failures, self.seed)
-
-    def _choice(self, x: Tensor) -> Choice:
-        value, low, high = (float(part) for part in self.assess(x[None]))
-        return Choice(self.encoding.decode(x), value, (low, high))
+        return supported(decision, criterion, domain, self.failures, self.seed)
 
     def assess(self, X: Tensor) -> Assessment:
         """What the settings `X` (`k x d`) are believed to deliver."""
-        return assess(self.criterion, X, self._noise_doubt)
+        return assess(self.criterion, X, self.noise_doubt)
 
     def assess_goals(self, X: Tensor) -> Assessment:
         """For a trade-off: each goal's merit in the compromise at the settings `X`, `k x m`."""
-        return most_desirable(self.trade_off.goal, assess_goals(self.trade_off, X, self._noise_doubt))
+        return most_desirable(self.trade_off.goal, assess_goals(self.trade_off, X, self.noise_doubt))
 
-    @_in_the_users_terms()
+    @in_the_users_terms()
     def find_front(self, count: int, environment: Environment, trade_off: TradeOff | None = None) -> Found:
         """Of `trade_off`, by default the study's own."""
         trade_off, domain = (
             trade_off or cast(TradeOff, self._short_of_ideals),
             self.encoding.domain_in(environment),
         )
-        return fronts.safe_front(trade_off, domain, self._failures, count, self.seed, self._noise_doubt)
+        return fronts.safe_front(trade_off, domain, self.failures, count, self.seed, self.noise_doubt)
 
     def front(self, count: int, environment: Environment) -> DataFrame:
         """With its warnings in `attrs`. It has no rows if no setting meets the limits."""
@@ -251,12 +229,9 @@ class Advisor:
         table.attrs["warnings"] = [
             *unmet,
             *fronts.assumed(spec, trade_off, ("acceptable",)),
-            *fronts.far_from_the_runs(spec, trade_off, found.X[: len(table)], self._failures),
-            *cautions.about_suspects(surrogate),
-            *cautions.about_drift(surrogate),
-            *cautions.about_the_variation(self.encoding, self.finished),
-            *cautions.about_the_runs(self.encoding, surrogate, trade_off, self.done),
-            *cautions.unseen(spec, self.finished, environment),
+            *fronts.far_from_the_runs(spec, trade_off, found.X[: len(table)], self.failures),
+            *self.doubts(environment),
+            *cautions.nothing_varies(spec, trade_off),
         ]
         return table
 
@@ -276,7 +251,7 @@ class Advisor:
         columns |= {name: values[index] for name, values in self.assess(settings)._asdict().items()}
         return DataFrame({name: values.numpy() for name, values in columns.items()}, index=rows.index)
 
-    @_in_the_users_terms()
+    @in_the_users_terms()
     def policy(self, environments: DataFrame | None = None, points: int = 9) -> LookUp:
         """The best setting for each of `environments`, by default a grid over those seen."""
         environments = (
@@ -288,7 +263,7 @@ class Advisor:
         settings, notes = zip(*answers, strict=True)
         if not any(settings):
             # This raises the error that says why.
-            self.recommend(rows[0])
+            self.decide(self.criterion, self.encoding.domain_in(rows[0]))
         findings = DataFrame(list(notes))
         is_unseen = [any(cautions.unseen(self.spec, self.finished, row)) for row in rows]
         findings.insert(findings.columns.get_loc("high") + 1, "extrapolated", is_unseen)
@@ -297,16 +272,16 @@ class Advisor:
     def _look_up(self, environments: DataFrame) -> list[tuple[NamedValues, dict[str, Any]]]:
         """The best inputs and their findings for each row; both empty for one that allows no setting."""
         encoding, domain = self.encoding, self.encoding.domain
-        if len(environments) == 1 or not self._failures:
+        if len(environments) == 1 or not self.failures:
             context = encoding.context(environments)
             with suppress(NoFeasibleSetting, StudyError):
                 domain = domain.within({column: values.squeeze(0) for column, values in context.items()})
-                decision = decide(self.criterion, domain, self._failures, self.seed)
+                decision = decide(self.criterion, domain, self.failures, self.seed)
                 X = decision.X.view(-1, encoding.dim)
                 notes = self.assess(X)._asdict()
                 if self.criterion.limits:
                     notes["meets_limits"] = decision.meets_limits.view(-1)
-                if self._failures:
+                if self.failures:
                     notes["near_failures"] = torch.full_like(X[:, 0], decision.is_held_back, dtype=torch.bool)
                 return [
                     (encoding.decode(x), {k: v[i].item() for k, v in notes.items()}) for i, x in enumerate(X)

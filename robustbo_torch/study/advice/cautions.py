@@ -1,6 +1,7 @@
 """What a user should know before trusting a recommendation."""
 
-from collections.abc import Iterator, Mapping
+import math
+from collections.abc import Collection, Iterator, Mapping
 from itertools import combinations
 
 import torch
@@ -17,10 +18,13 @@ from robustbo_torch.study.advice.planner import wants_repeats
 from robustbo_torch.study.advice.problem import windows
 from robustbo_torch.study.advice.surrogate import Surrogate
 from robustbo_torch.study.errors import listed
+from robustbo_torch.study.figures import counted, percent, rounded
 from robustbo_torch.study.results import Forecast
 from robustbo_torch.study.spec import Spec
 
 POORLY_EXPLAINED = 0.3
+# Of 90% intervals. With ten settings, chance alone falls below this once in eighty studies.
+_POORLY_COVERED = 0.7
 _MOST_NAMED = 5
 # A promise is far out when it passes the runs by this share of their own span. The second share is for a
 # warp that steepens that way: it was chosen by the bulk of the runs, and tends to overshoot a peak.
@@ -40,6 +44,22 @@ def about_suspects(surrogate: Surrogate) -> Iterator[str]:
             )
         if rest := model.suspects[_MOST_NAMED:]:
             yield f"{name} was also discounted in {', '.join(f'row {suspect.row}' for suspect in rest)}."
+
+
+def about_the_rates(spec: Spec, surrogate: Surrogate) -> Iterator[str]:
+    """A discounted run that is out of limits may be just the rare failure that a rate should count."""
+    for name, outcome in spec.bounded.items():
+        model = surrogate.outcomes[name]
+        low, high = (
+            (-math.inf if outcome.low is None else outcome.low),
+            (math.inf if outcome.high is None else outcome.high),
+        )
+        if count := sum(not low <= suspect.value <= high for suspect in model.suspects):
+            share = count / (len(model.Y) + len(model.suspects))
+            yield (
+                f"The ppm of {name} leaves out {counted(count, 'discounted run')} beyond its limits. If such runs "
+                f"happen in use too, they add about {float(rounded(1e6 * share)):,.0f} ppm."
+            )
 
 
 def about_drift(surrogate: Surrogate) -> Iterator[str]:
@@ -122,10 +142,7 @@ def _levels_of_array(encoding: Encoding, done: Tensor) -> dict[str, int]:
     return counts if is_complete and is_enough else {}
 
 
-def about_the_runs(
-    encoding: Encoding, surrogate: Surrogate, criterion: Criterion, done: Tensor
-) -> Iterator[str]:
-    spec, settings = encoding.spec, len(done.unique(dim=0))
+def nothing_varies(spec: Spec, criterion: Criterion) -> Iterator[str]:
     if criterion.scatter.is_zero and spec.risk == "worst_case":
         yield (
             'risk = "worst_case", but no input varies, so the worst case is only the predicted mean. '
@@ -136,24 +153,58 @@ def about_the_runs(
             f'risk = "{spec.risk}", but no input varies and the runs show no noise, so the value is only '
             "the predicted mean. Give each input that scatters an sd or a tolerance."
         )
-    if settings < starting_runs(encoding) and (levels := _levels_of_array(encoding, done)):
-        if ends := [name for name, count in levels.items() if count == 2 and spec.variables[name].range]:
-            yield f"The runs have only two values of {', '.join(ends)}, which show no curve. Run one between."
-    elif settings < starting_runs(encoding):
+
+
+def _are_too_few(encoding: Encoding, done: Tensor) -> bool:
+    return len(done.unique(dim=0)) < starting_runs(encoding) and not _levels_of_array(encoding, done)
+
+
+def is_blind(encoding: Encoding, surrogate: Surrogate, done: Tensor, names: Collection[str]) -> bool:
+    """Whether the runs `done` do not even show how much the outcomes `names` can differ."""
+    return _are_too_few(encoding, done) or all(surrogate.outcomes[name].is_constant for name in names)
+
+
+def too_little(
+    encoding: Encoding, surrogate: Surrogate, done: Tensor, names: Collection[str]
+) -> Iterator[str]:
+    """Why the models of the outcomes `names` have seen too little to be believed."""
+    if _are_too_few(encoding, done):
         yield (
-            f"Too few distinct settings have finished ({settings}), so this is little more than a guess. "
-            f"Run at least {starting_runs(encoding)}."
+            f"Too few distinct settings have finished ({len(done.unique(dim=0))}), so this is little more "
+            f"than a guess. Run at least {starting_runs(encoding)}."
         )
         return
-    for name, model in surrogate.outcomes.items():
-        check = model.cross_validation
-        if check.explained < POORLY_EXPLAINED:
+    for name in names:
+        model = surrogate.outcomes[name]
+        if (explained := model.cross_validation.explained) < POORLY_EXPLAINED:
             yield (
-                f"The model predicts {name} badly: it explains {max(check.explained, 0):.0%} of the "
+                f"The model predicts {name} badly: it explains {max(explained, 0):.0%} of the "
                 "variation between unseen settings. Make more runs, or look for an input that is missing."
             )
-        if not model.Y.ne(model.Y[0]).any():
+        if model.is_constant:
             yield f"{name} is the same in every run, so the runs favour no setting."
+
+
+def overconfidence(encoding: Encoding, surrogate: Surrogate) -> Iterator[str]:
+    for name, model in surrogate.outcomes.items():
+        check = model.cross_validation
+        if len(model.repeats.X) >= starting_runs(encoding) and check.coverage < _POORLY_COVERED:
+            yield (
+                f"The model is too sure of {name}: only {check.coverage:.0%} of settings fall inside their "
+                "90% intervals. Take its intervals as too narrow."
+            )
+
+
+def about_the_runs(
+    encoding: Encoding, surrogate: Surrogate, criterion: Criterion, done: Tensor
+) -> Iterator[str]:
+    spec, settings = encoding.spec, len(done.unique(dim=0))
+    levels = _levels_of_array(encoding, done) if settings < starting_runs(encoding) else {}
+    if ends := [name for name, count in levels.items() if count == 2 and spec.variables[name].range]:
+        yield f"The runs have only two values of {', '.join(ends)}, which show no curve. Run one between."
+    yield from too_little(encoding, surrogate, done, spec.outcomes)
+    if _are_too_few(encoding, done):
+        return
     degrees = len(done) - settings
     if degrees < 4 and wants_repeats(encoding, surrogate, criterion, done):
         yield "Too few runs are repeats to learn the process noise, so the spread is a guess. Repeat some."
@@ -173,16 +224,20 @@ def unseen(spec: Spec, runs: DataFrame, environment: Mapping[str, float | str]) 
             )
 
 
-def about_the_setting(encoding: Encoding, criterion: Criterion, done: Tensor, x: Tensor) -> Iterator[str]:
-    """The inputs in which the setting `x`, or its scatter, lies where there are no runs."""
+def _names(encoding: Encoding, where: Tensor) -> str:
+    return ", ".join(name for name in encoding.spec.inputs if where[encoding.columns[name]].any())
 
-    def names(where: Tensor) -> str:
-        return ", ".join(name for name in encoding.spec.inputs if where[encoding.columns[name]].any())
 
+def untried(encoding: Encoding, done: Tensor, x: Tensor) -> Iterator[str]:
+    """The inputs in which the setting `x` lies where there are no runs."""
     low, high = done.aminmax(dim=0)
     slack = 0.15 * (encoding.bounds[1] - encoding.bounds[0])
-    if untried := names((x < low - slack) | (x > high + slack)):
-        yield f"No run comes near the recommended {untried}, so the model extrapolates. Make a run there."
+    if names := _names(encoding, (x < low - slack) | (x > high + slack)):
+        yield f"No run comes near the recommended {names}, so the model extrapolates. Make a run there."
+
+
+def beyond_the_runs(encoding: Encoding, criterion: Criterion, done: Tensor, x: Tensor) -> Iterator[str]:
+    """The same for the scatter around `x`."""
     scatter = criterion.scatter
     low, high = scatter.to_natural(torch.cat([encoding.bounds, done])).aminmax(dim=0)
     center, (least, most) = scatter.to_natural(x), scatter.extent(x, sds=2)
@@ -195,9 +250,9 @@ def about_the_setting(encoding: Encoding, criterion: Criterion, done: Tensor, x:
         (beyond & ~is_listed, "the range", "Widen the range"),
         (beyond & is_listed, "the listed values", "Make a run beyond them"),
     ):
-        if names(where) and not scatter.has_edge:
+        if (names := _names(encoding, where)) and not scatter.has_edge:
             yield (
-                f"The scatter of {names(where)} reaches past {limit}, where there are no runs and the model "
+                f"The scatter of {names} reaches past {limit}, where there are no runs and the model "
                 f"extrapolates. {remedy}, or say with edge what happens there."
             )
 
@@ -218,11 +273,11 @@ def about_the_decision(encoding: Encoding, decision: Decision) -> Iterator[str]:
 def about_the_limits(spec: Spec, forecasts: Mapping[str, Forecast]) -> Iterator[str]:
     """For a study in which no setting meets them."""
     shares = "; ".join(
-        f"{name} holds in {forecasts[name].share:.1%} of cases, for {outcome.probability:.1%} asked"
-        for name, outcome in spec.outcomes.items()
-        if outcome.goal == "limit"
+        f"{name} holds in {percent(forecasts[name].share or 0.0)} of cases, for {percent(probability)} asked"
+        for name, probability in spec.limits.items()
     )
-    together = f", and all at once in {spec.level:.1%} of cases" * (spec.is_trade_off and spec.risk == "var")
+    level = max(spec.probability or 0.0, spec.level * (spec.is_trade_off and spec.risk == "var"))
+    together = f", and all at once in {percent(level)} of cases" * bool(level)
     yield (
         f"No setting is believed to meet every limit with its probability{together}. At the nearest, "
         f"{shares}. Make more runs, or relax a limit."

@@ -1,7 +1,8 @@
 """A spec's goals, risk and limits, as a criterion."""
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -10,6 +11,7 @@ from robustbo_torch.decisions.criterion import Criterion
 from robustbo_torch.decisions.goals import Extremum, Goal, Limit, Target, Window, Yield
 from robustbo_torch.decisions.several.compromise import Compromise
 from robustbo_torch.decisions.several.trade_off import TradeOff
+from robustbo_torch.decisions.sign_off.capability import failure_rate
 from robustbo_torch.decisions.stencils import Spread
 from robustbo_torch.numerics import in_chunks
 from robustbo_torch.perturbations import Perturbation
@@ -33,24 +35,21 @@ def windows(spec: Spec, surrogate: Surrogate) -> dict[str, Window]:
         for index, ((name, outcome), model) in enumerate(
             zip(spec.outcomes.items(), surrogate.outcomes.values(), strict=True)
         )
-        if outcome.goal in ("yield", "limit")
+        if name in spec.bounded
     }
 
 
 def state_criterion(encoding: Encoding, surrogate: Surrogate) -> Criterion:
     spec = encoding.spec
-    limits = [
-        Limit(**vars(window), probability=spec.outcomes[name].probability)
-        for name, window in windows(spec, surrogate).items()
-        if spec.outcomes[name].goal == "limit"
-    ]
+    limits = [Limit(**vars(windows(spec, surrogate)[name]), probability=p) for name, p in spec.limits.items()]
     perturbation = perturbation_of(encoding, encoding.in_use)
     is_noisy = any(outcome.noise_share > _NO_NOISE for outcome in surrogate.outcomes.values())
     noise = surrogate.process_variance if is_noisy else None
     risk = Risk(spec.risk, spec.level)
     goal, beliefs = _goal(spec, surrogate), [outcome.belief for outcome in surrogate.outcomes.values()]
     kind = TradeOff if spec.is_trade_off else Criterion
-    return kind.of(surrogate.model, encoding.bounds, perturbation, goal, risk, limits, noise, beliefs)
+    parts = (perturbation, goal, risk, limits, noise, beliefs, spec.probability)
+    return kind.of(surrogate.model, encoding.bounds, *parts)
 
 
 def _goal(spec: Spec, surrogate: Surrogate) -> Goal:
@@ -108,14 +107,13 @@ def without_variation(encoding: Encoding, surrogate: Surrogate, criterion: Crite
 @torch.no_grad()
 def forecast(spec: Spec, surrogate: Surrogate, criterion: Criterion, x: Tensor) -> dict[str, Forecast]:
     """Each outcome in use at the setting `x` (`d`). Beyond an edge that fails, it is out of its limits."""
-    points, weights, outside = Spread(criterion.scatter, 4096, smooth=False)(x)
+    points, weights, outside = Spread(criterion.scatter, 4096, smooth=False)(x)[:3]
     limited = windows(spec, surrogate)
     forecasts = {}
     for (name, outcome), model in zip(spec.outcomes.items(), surrogate.outcomes.values(), strict=True):
         belief, noise = model.belief, model.process_variance(points)
         f = in_chunks(belief.mean, points, belief.cost)
         doubt = belief.variance(belief.at(points[:: max(1, len(points) // 61)])).mean()
-        share = float(weights @ limited[name].share(f, noise + doubt)) if name in limited else None
         f, noise = model.warp.mean(f, noise + doubt), model.warp.moments(f, noise)[1]
         counted = weights
         if outside is not None and name not in limited:
@@ -124,6 +122,18 @@ def forecast(spec: Spec, surrogate: Surrogate, criterion: Criterion, x: Tensor) 
         mean = float(counted @ f / counted.sum())
         spread = float(counted @ ((f - mean).square() + noise) / counted.sum()) ** 0.5
         forecasts[name] = Forecast(
-            mean, spread, None if outcome.target is None else mean - outcome.target, share
+            mean, spread, None if outcome.target is None else mean - outcome.target, None
         )
+        if name in limited:
+            rate = failure_rate(
+                criterion, [limited[name]], x, surrogate.noise_doubt if criterion.process_variance else None
+            )
+            forecasts[name] = _with_capability(forecasts[name], outcome, *map(float, rate))
     return forecasts
+
+
+def _with_capability(use: Forecast, outcome: Outcome, rate: float, low: float, high: float) -> Forecast:
+    ends = ((1, outcome.low), (-1, outcome.high))
+    margin = min(sign * (use.mean - end) for sign, end in ends if end is not None)
+    cpk = margin / (3 * use.spread) if use.spread else math.copysign(math.inf, margin)
+    return replace(use, share=1 - rate, cpk=cpk, ppm=1e6 * rate, ppm_interval=(1e6 * low, 1e6 * high))

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from botorch.models import ModelListGP
@@ -63,10 +63,9 @@ def _spread(X: Tensor, Y: Tensor) -> tuple[int, bool]:
     return len(X) - len(repeats.X), bool(repeats.sum_of_squares.sum() > 1e-20 * Y.square().sum())
 
 
-def _blocks(runs: DataFrame, spec: Spec) -> Tensor | None:
-    """`n x G`, numbered. One block that holds every run shifts nothing apart, and is left out."""
-    numbers = [runs[name].factorize()[0] for name in spec.blocks if runs[name].nunique() > 1]
-    return tensor(numbers).T if numbers else None
+def _blocks(runs: DataFrame, spec: Spec) -> dict[str, Any]:
+    """Each run's number in each kind of block. One that holds every run shifts nothing, and is left out."""
+    return {name: runs[name].factorize()[0] for name in spec.blocks if runs[name].nunique() > 1}
 
 
 def _scale(values: Tensor) -> float:
@@ -100,9 +99,13 @@ class OutcomeModel:
             )
         gauge = RunVariance(Y.new_full((1,), self._gauge)) if self._gauge and settings == len(X) else None
         Y = Y.clamp(*recipe.support)
+        blocks = _blocks(runs, spec)
+        numbers = tensor(list(blocks.values())).T if blocks else None
         self.gp = recipe.fit(
-            X, Y, encoding.bounds, gauge, side, gauge is not None, self._known_noise, _blocks(runs, spec)
+            X, Y, encoding.bounds, gauge, side, gauge is not None, self._known_noise, numbers
         )
+        shifts = self.gp.blocks.variances.tolist() if self.gp.blocks else []
+        self.block_variances = dict(zip(blocks, shifts, strict=True))
         self.warp = self.gp.warp
 
         kept = torch.ones_like(Y[:, 0], dtype=torch.bool)
@@ -131,6 +134,10 @@ class OutcomeModel:
         # With noise factors, this is asked for at each of their nodes.
         nodes = max(12, 4 * len(self._encoding.scattering)) if spec.noise else 256
         return PropagatedVariance(first.latent(), scatter, nodes) + gauge
+
+    @property
+    def is_constant(self) -> bool:
+        return not self.Y.ne(self.Y[0]).any()
 
     @cached_property
     def belief(self) -> Belief:

@@ -2,10 +2,9 @@
 
 from collections.abc import Collection
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
@@ -20,6 +19,7 @@ from robustbo_torch.numerics import in_chunks
 from robustbo_torch.optim.domain import Domain
 from robustbo_torch.perturbations import Perturbation
 from robustbo_torch.study.advice.advisor import Advisor
+from robustbo_torch.study.advice.answers import answers_in
 from robustbo_torch.study.advice.encoding import Encoding
 from robustbo_torch.study.advice.look_up import LookUp
 from robustbo_torch.study.advice.sources import perturbation_of
@@ -30,9 +30,6 @@ from robustbo_torch.variation.scatter import Scatter
 
 MOST_BARS = 12
 MOST_LEVELS = 12
-
-# A notebook draws several plots of one recommendation, and the search for it is the slow part.
-_FOUND: WeakKeyDictionary[Advisor, dict[frozenset, Recommendation]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -127,6 +124,7 @@ class Analysis:
         self.criterion = advisor.criterion
         given = {name: value for name, value in (environment or {}).items() if name in self.spec.environment}
         self.environment = given or typical_environment(advisor)
+        self.answers = answers_in(advisor, self.environment)
         self.wanted, self.goal = list(self.spec.wanted), self.spec.goal
         self.is_extremum = self.criterion.goal.is_outcome
         # A gain is `sign` times a rise in value.
@@ -134,14 +132,16 @@ class Analysis:
 
     @cached_property
     def found(self) -> Recommendation:
-        known, key = _FOUND.setdefault(self.advisor, {}), frozenset(self.environment.items())
-        if key not in known:
-            known[key] = self.advisor.recommend(self.environment)
-        return known[key]
+        return self.answers.recommendation
+
+    @property
+    def rival(self) -> Choice:
+        """What the recommendation is drawn beside: today's setting, or else the nominal one."""
+        return self.found.current or self.found.nominal
 
     def point(self, choice: Choice) -> Tensor:
         """The model's columns (`d`) for a choice in this environment."""
-        return self.encoding.encode(DataFrame([{**choice.inputs, **self.environment}]))[0]
+        return self.answers.point(choice.inputs)
 
     @property
     @torch.no_grad()
@@ -175,7 +175,7 @@ class Analysis:
     @torch.no_grad()
     def in_use(self, name: str, X: Tensor, count: int = 4096, scatter: Scatter | None = None) -> Mixture:
         """The outcome `name` at the settings `X` (`... x d`), were the model's mean the truth."""
-        points, weights, _ = Spread(scatter or self.criterion.scatter, count, smooth=False)(X)
+        points, weights = Spread(scatter or self.criterion.scatter, count, smooth=False)(X)[:2]
         model, flat = self.advisor.surrogate.outcomes[name], points.flatten(0, -2)
         means, variances = (
             in_chunks(function, flat, model.belief.cost).view(weights.shape)
@@ -184,10 +184,8 @@ class Analysis:
         return Mixture(means, variances, weights, model.warp)
 
     def histograms(self, name: str, bins: int = 60) -> tuple[np.ndarray, np.ndarray]:
-        """Edges (`bins + 1`), and the share of runs between them (`2 x bins`): robust, then nominal."""
-        mixture = self.in_use(
-            name, torch.stack([self.point(self.found), self.point(self.found.nominal)]), 2**14
-        )
+        """Edges (`bins + 1`), and the share of runs between them (`2 x bins`): robust, then `rival`."""
+        mixture = self.in_use(name, torch.stack([self.point(self.found), self.point(self.rival)]), 2**14)
         low, high = float(mixture.quantile(0.001).min()), float(mixture.quantile(0.999).max())
         margin = max(
             0.04 * (high - low), 1e-4 * min(abs(high) or np.inf, self.advisor.surrogate.outcomes[name].scale)
@@ -230,7 +228,7 @@ class Analysis:
     def _gain_with(self, perturbation: Perturbation, is_noisy: bool) -> float:
         old, surrogate, x = self.criterion, self.advisor.surrogate, self.point(self.found)
         noise = old.process_variance if is_noisy else None
-        new = type(old).of(surrogate.model, x[None], perturbation, old.goal, old.risk, old.limits, noise)
+        new = replace(old, process_variance=noise).under(perturbation)
         value = assess(new, x[None], surrogate.noise_doubt if noise else None).value
         return self.sign * (float(value) - self.found.value)
 

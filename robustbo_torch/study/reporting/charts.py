@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.colors import to_rgba_array
 from pandas import DataFrame
 
 from robustbo_torch.models.fit.warps import Linear
+from robustbo_torch.study.figures import rounded
 from robustbo_torch.study.reporting.analysis import Analysis, Policy
 from robustbo_torch.study.reporting.drawing import (
     ALARM,
@@ -23,11 +25,12 @@ from robustbo_torch.study.reporting.drawing import (
     Lettering,
     Panel,
     as_percent,
+    as_rows,
     places,
 )
 from robustbo_torch.study.reporting.outcome_axis import OutcomeAxis
 from robustbo_torch.study.reporting.slices import MOST_SLICES, Slice, settable
-from robustbo_torch.study.reporting.wording import rounded, value_name
+from robustbo_torch.study.reporting.wording import value_name
 from robustbo_torch.study.spec import STATE
 
 MOST_OUTCOMES = 4
@@ -55,11 +58,11 @@ class Charts:
         self._shared = analysis.wanted[0] if analysis.is_extremum else None
         self.apart = [name for name in self.outcomes if name != self._shared]
 
-    def _value_axis(self, axes: Axes) -> None:
+    def value_axis(self, axis: Axis) -> None:
         shared = self._shared
-        self.letters.title(axes.yaxis, self.letters.header(shared) if shared else value_name(self.spec))
+        self.letters.title(axis, self.letters.header(shared) if shared else value_name(self.spec))
         if self.analysis.goal == "yield":
-            as_percent(axes.yaxis)
+            as_percent(axis)
 
     def _axis(self, outcome: str | None, *values: Any) -> OutcomeAxis:
         """For `values`, and for the runs if they are of an outcome."""
@@ -114,7 +117,7 @@ class Charts:
             if outcome:
                 self.letters.title(axes.yaxis, self.letters.header(outcome))
             else:
-                self._value_axis(axes)
+                self.value_axis(axes.yaxis)
 
         band = _INTERVAL._replace(words="90% of runs") if outcome else _INTERVAL
         keys = [
@@ -149,9 +152,10 @@ class Charts:
             dots(self._failed, np.full(len(self._failed), 0.03), ALARM, **floor)
 
     def distribution(self) -> Chart:
-        """Each outcome in use, at the recommended and the nominal setting."""
+        """Each outcome in use, at the recommended setting and at its rival."""
         analysis = self.analysis
-        keys = [Key("recommended setting", ROBUST, "line"), Key("nominal setting", NOMINAL, "dashes")]
+        rival = "today's setting" if analysis.found.current else "setting that ignores variation"
+        keys = [Key("recommended setting", ROBUST, "line"), Key(rival, NOMINAL, "dashes")]
 
         def draw(name: str, axes: Axes) -> None:
             edges, shares = analysis.histograms(name)
@@ -160,6 +164,8 @@ class Charts:
                 axes.stairs(share, edges, color=key.color, linestyle=key.style()["linestyle"], linewidth=1.4)
             for key, level in self._marks(name):
                 axes.axvline(level, **key.style())
+                above = {"transform": axes.get_xaxis_transform(), "ha": "center", "va": "bottom"}
+                axes.text(level, 1.0, f"{level:.6g}", color=key.color, fontsize=8, **above)
             self.letters.title(axes.xaxis, self.letters.header(name))
             self.letters.title(axes.yaxis, "share of runs")
             as_percent(axes.yaxis)
@@ -183,11 +189,9 @@ class Charts:
             letters.ticks(axes.yaxis, rows[: len(lengths)])
             letters.title(axes.xaxis, title)
             axes.axvline(0, color="#9aa5b1", linewidth=0.8)
-            axes.set(xticks=[], ylim=(len(rows) - 0.4, -0.6), xmargin=0.35)
+            axes.set(xmargin=0.35)
             axes.set_xlim(left=None if min(lengths) < 0 else 0)
-            axes.tick_params(length=0)
-            axes.spines[:].set_visible(False)
-            axes.grid(visible=False)
+            as_rows(axes, len(rows))
 
         panels = []
         if analysis.costs:
@@ -220,7 +224,7 @@ class Charts:
                 _estimate(axes, x, policy.best.T, is_listed=True, is_joined=not labels)
                 dash = {"marker": "_", "markersize": 18, "markeredgewidth": 1.6, "linestyle": ""}
                 axes.plot(x, policy.kept, **kept.style(**(dash if labels else {})))
-                self._value_axis(axes)
+                self.value_axis(axes.yaxis)
                 return
             variable, chosen = self.spec.inputs[column], self.analysis.found.inputs[column]
             choices = [label for label in variable.labels or () if label in {*table[column], chosen}]
@@ -271,7 +275,7 @@ class Charts:
                 if len(records):
                     axes.step([*records, count + 0.5], [*values, values[-1]], where="post", **best.style())
                 axes.plot([0.5, count + 0.5], [analysis.found.value] * 2, **today.style())
-                self._value_axis(axes)
+                self.value_axis(axes.yaxis)
             floor = np.full(len(self._failed), 0.03)
             axes.plot(
                 analysis.places("failed"), floor, transform=axes.get_xaxis_transform(), **_FAILED.style()

@@ -126,6 +126,14 @@ def places(values: Any, labels: Sequence[str]) -> np.ndarray:
     return np.array([numbers.get(value, np.nan) for value in values] if labels else values, dtype=float)
 
 
+def as_rows(axes: Axes, count: int) -> None:
+    """For `count` bars from the top down, which carry their own numbers."""
+    axes.set(xticks=[], ylim=(count - 0.4, -0.6))
+    axes.tick_params(length=0)
+    axes.spines[:].set_visible(False)
+    axes.grid(visible=False)
+
+
 def as_percent(axis: Axis) -> None:
     axis.set_major_formatter(ticker.FuncFormatter(lambda share, _: f"{round(100 * share, 10) + 0.0:g}%"))
 

@@ -11,6 +11,7 @@ from pandas import DataFrame
 
 from robustbo_torch.decisions.several.front import with_signs
 from robustbo_torch.study.advice import fronts
+from robustbo_torch.study.figures import rounded
 from robustbo_torch.study.reporting.analysis import Analysis
 from robustbo_torch.study.reporting.drawing import (
     ALARM,
@@ -23,13 +24,13 @@ from robustbo_torch.study.reporting.drawing import (
     Panel,
     as_percent,
 )
-from robustbo_torch.study.reporting.wording import rounded, what_of
+from robustbo_torch.study.reporting.wording import what_of
 
 _SETTINGS, _MOST_PAIRED = 12, 3
 _ROBUST, _INTERVAL = Key("robust front", ROBUST, "point"), Key("90% interval", ROBUST, "band")
-_PROMISED = Key("nominal, as promised", NOMINAL, "dashes")
-_DELIVERED = Key("nominal, in use", NOMINAL, "point")
-_BROKEN = Key("nominal, misses a limit", ALARM, "cross")
+_PROMISED = Key("ignoring variation, as promised", NOMINAL, "dashes")
+_DELIVERED = Key("the same, in use", NOMINAL, "point")
+_BROKEN = Key("the same, missing a limit", ALARM, "cross")
 _COMPROMISE, _ACCEPTABLE = Key("compromise", INK, "diamond"), Key("acceptable", ALARM, "dots")
 
 

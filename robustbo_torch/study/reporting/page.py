@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 
 from robustbo_torch.study.errors import printable
 from robustbo_torch.study.reporting.drawing import ALARM, FAINT, INK, NOMINAL, ROBUST, RUNS, Chart
+from robustbo_torch.study.spec import Spec
 
 _STYLE = (
     f"""
@@ -20,23 +21,22 @@ h2 { font-size: 1.25em; margin: 1.5em 0 .4em; padding-top: .8em; border-top: 1px
 h3 { font-size: 1em; margin: 1.2em 0 .2em }
 p { margin: .45em 0 }
 small, .aside { color: var(--muted); font-size: .9em; font-weight: 400 }
-.lead { font-size: 1.2em; font-weight: 600 }
+.lead { font-size: 1.12em }
 .caution { border-left: 4px solid var(--alarm); background: #fdf1f0; padding: .5em .8em; margin: .6em 0 }
-.pair { display: grid; grid-template-columns: minmax(0, 1fr) minmax(0, 2.3fr); gap: 12px 28px;
-  align-items: start; margin: 1em 0 }
-.pair.even { grid-template-columns: repeat(2, minmax(0, 1fr)); margin: 0 }
-.cards { display: grid; gap: 10px }
-.card { border-left: 4px solid var(--robust); background: #eef5fb; padding: .6em .9em }
-.card + .card { border-color: var(--nominal); background: #fdf5ec }
-.card strong { display: block; font-size: 1.8em; line-height: 1.2 }
+.verdict { border-left: 6px solid var(--nominal); background: #fdf5ec; padding: .7em 1em; margin: 1em 0 }
+.verdict.use, .verdict.keep { border-color: #24783f; background: #eef7f0 }
+.verdict.too_early, .verdict.unmet { border-color: var(--alarm); background: #fdf1f0 }
+.verdict h2 { font-size: 1.5em; margin: 0; padding: 0; border: 0 }
+.verdict table { width: auto; min-width: 50% }
+.part { margin: 2.2em 0 0; color: var(--muted); text-transform: uppercase; letter-spacing: .06em }
+.pair { display: grid; grid-template-columns: repeat(2, minmax(0, 1fr)); gap: 12px 28px; align-items: start }
 .table { overflow-x: auto; margin: .6em 0 }
-.pair > .table { margin: 0 }
 table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums; font-size: .94em }
 th, td { padding: .32em .6em; text-align: right; border-bottom: 1px solid var(--faint) }
 th { color: var(--muted); font-weight: 600; vertical-align: bottom; border-color: #9aa5b1 }
 tr > :first-child { text-align: left; padding-left: 0 }
 td b { color: var(--robust); white-space: nowrap }
-.estimate small { display: block; white-space: nowrap }
+.estimate > * { display: inline-block; white-space: nowrap; margin-left: .3em }
 figure { margin: .7em 0 }
 figcaption { display: flex; flex-wrap: wrap; gap: .1em 1.3em; margin-bottom: .4em }
 figcaption i { display: inline-block; width: 20px; margin-right: .45em; vertical-align: middle }
@@ -51,16 +51,15 @@ img { width: 100% }
 @media screen and (max-width: 700px) {
   body { padding: 16px 12px; font-size: 14px }
   th, td { padding: .3em .35em }
-  .pair, .pair.even, .panels { grid-template-columns: minmax(0, 1fr) }
-  .cards, .panels.of-4 { grid-template-columns: repeat(2, minmax(0, 1fr)) }
+  .pair, .panels { grid-template-columns: minmax(0, 1fr) }
+  .panels.of-4 { grid-template-columns: repeat(2, minmax(0, 1fr)) }
   img { max-width: 480px }
-  .cards + .table tr > :last-child { display: none }
 }
 @page { margin: 15mm }
 @media print {
   body { font-size: 9.5pt; padding: 0 }
-  h2, h3, figcaption, h2 + p, h3 + p { break-after: avoid }
-  p, figure, tr, .even, .card, .caution { break-inside: avoid }
+  h2, h3, .part, figcaption, h2 + p, h3 + p { break-after: avoid }
+  p, figure, tr, .pair, .verdict, .caution { break-inside: avoid }
   .table { overflow: visible }
 }
 """
@@ -84,8 +83,16 @@ def tag(name: str, /, *children: str, **attributes: str) -> Html:
     return Html(f"<{name}{pairs}>{''.join(map(_escaped, children))}</{name}>{end}")
 
 
+def named(spec: Spec, name: str) -> str:
+    """A name, with the table's header where that says more."""
+    header = spec.headers[name]
+    if header.casefold().startswith(name.casefold()) and not header[len(name) :][:1].isalnum():
+        return header
+    return tag("span", name, " ", tag("small", header))
+
+
 def aside(*sentences: str) -> Html:
-    return tag("p", " ".join(filter(None, sentences)), kind="aside")
+    return tag("p", " ".join(filter(None, sentences)), kind="aside") if any(sentences) else Html()
 
 
 def caution(text: str) -> Html:
@@ -115,7 +122,7 @@ def figure(chart: Chart, *notes: Html) -> Html:
     columns = 1 if is_beside else chart.columns
     panels = tag("div", *images, kind=f"panels of-{columns}", style=f"--columns: {columns}")
     drawn = tag("figure", tag("figcaption", *keys, kind="aside"), panels)
-    return tag("div", drawn, tag("div", *notes), kind="pair even" if is_beside else "stack")
+    return tag("div", drawn, tag("div", *notes), kind="pair" if is_beside else "stack")
 
 
 def document(title: str, *body: Html) -> str:

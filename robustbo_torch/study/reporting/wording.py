@@ -3,36 +3,18 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from robustbo_torch.study.advice.cautions import POORLY_EXPLAINED
+from pandas import DataFrame
+
+from robustbo_torch.study.advice.cautions import POORLY_EXPLAINED, overconfidence
 from robustbo_torch.study.advice.planner import starting_runs
+from robustbo_torch.study.figures import change_text, counted, estimate, joined, rounded, value_text
 from robustbo_torch.study.reporting.analysis import Analysis
-from robustbo_torch.study.results import Choice
 from robustbo_torch.study.spec import Spec
-from robustbo_torch.study.summary import estimate_text, value_text
 from robustbo_torch.study.variables import Input, Outcome
 
-# Of 90% intervals. With ten settings, chance alone falls below this once in eighty studies.
-_POORLY_COVERED = 0.7
 
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
-
-
-def joined(items: list[str]) -> str:
-    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
-
-
-def rounded(value: float, digits: int = 2) -> str:
-    """To so many significant digits, and 1200 rather than 1.2e+03."""
-    return f"{float(f'{value:.{digits}g}') + 0.0:g}"
-
-
-def percent(share: float) -> str:
-    """With enough digits that a share short of all is not taken for all."""
-    if share > 0.9999:
-        return ">99.99%"
-    return f"{share:.2%}" if share > 0.99 else f"{share:.1%}"
+def capped(shown: int, count: int, what: str) -> str:
+    return f"The plots show {shown} of the {count} {what}." if shown < count else ""
 
 
 def value_name(spec: Spec) -> str:
@@ -45,20 +27,6 @@ def value_name(spec: Spec) -> str:
 def what_of(outcome: Outcome) -> str:
     """What follows a goal's name, where its value is not the outcome itself."""
     return {"target": ": distance from target", "yield": ": share within limits"}.get(outcome.goal, "")
-
-
-def estimate(spec: Spec, value: float, interval: tuple[float, float]) -> tuple[str, str]:
-    """A value and its interval."""
-    if spec.is_trade_off:
-        return f"{value:.2f}", " to ".join(f"{end:.2f}" for end in interval)
-    return goal_value(next(iter(spec.wanted.values())), value, interval)
-
-
-def goal_value(outcome: Outcome, value: float, interval: tuple[float, float]) -> tuple[str, str]:
-    """As `estimate`, for one goal of a trade-off."""
-    if outcome.goal == "yield":
-        return percent(value), " to ".join(map(percent, interval))
-    return estimate_text(value, interval)
 
 
 def setting(spec: Spec, name: str, value: Any) -> str:
@@ -110,49 +78,6 @@ def in_use(spec: Spec, name: str) -> str:
     return f"{name} is anywhere from {factor.bounds[0]:g} to {factor.bounds[1]:g}"
 
 
-def wish(outcome: Outcome) -> str:
-    """What is wanted of an outcome."""
-    if outcome.goal == "target":
-        return f"target {outcome.target:.10g}" + f", weight {outcome.weight:g}" * (outcome.weight != 1)
-    if outcome.goal not in ("yield", "limit"):
-        return "as large as possible" if outcome.goal == "maximize" else "as small as possible"
-    ends = [
-        f"at {word} {end:.10g}"
-        for word, end in (("least", outcome.low), ("most", outcome.high))
-        if end is not None
-    ]
-    return joined(ends) + f", in {100 * outcome.probability:g}% of runs" * (outcome.goal == "limit")
-
-
-def promise(analysis: Analysis, choice: Choice) -> str:
-    """What the value of `choice` means, as a sentence."""
-    spec, names, goal = analysis.spec, joined(analysis.wanted), analysis.goal
-    value, _ = estimate(spec, choice.value, choice.interval)
-    if spec.is_trade_off:
-        return f"The compromise has a desirability of {value}, where 0 is of no use and 1 is ideal."
-    subject, bound = names, "at least" if analysis.sign > 0 else "at most"
-    if goal == "target":
-        is_weighted = any(spec.outcomes[name].weight != 1 for name in analysis.wanted)
-        kind = "root mean square " * (spec.risk in ("expectation", "worst_case")) + "weighted " * is_weighted
-        subject = f"the {kind}distance of {names} from target"
-    if spec.risk == "var":
-        return f"In {100 * spec.level:g}% of runs, {subject} is expected to be {bound} {value}."
-    if spec.risk == "cvar":
-        return (
-            f"Over the worst {100 * (1 - spec.level):g}% of runs, {subject} is expected to average {value}."
-        )
-    worst = "Under the worst conditions" if spec.noise else "At the worst point within the tolerances"
-    where = worst if spec.risk == "worst_case" else "In use"
-    if goal == "yield":
-        return f"{where}, {value} of runs are expected to have {names} within limits."
-    return f"{where}, {subject} is expected to {'be' if goal == 'target' else 'average'} {value}."
-
-
-def amount(analysis: Analysis, change: float) -> str:
-    """A difference between two values."""
-    return f"{rounded(100 * change)} percentage points" if analysis.goal == "yield" else rounded(change)
-
-
 def comparison(analysis: Analysis) -> str:
     """What allowing for variation has bought."""
     found, spec = analysis.found, analysis.spec
@@ -164,17 +89,17 @@ def comparison(analysis: Analysis) -> str:
         return "Ignoring variation would pick the same setting."
     gain, start = (
         analysis.sign * (found.value - nominal.value),
-        "The nominal setting, which ignores variation, gives",
+        "A setting chosen by ignoring variation would give",
     )
     if analysis.nominal_misses_a_limit:
         return f"{start} {value}, but it keeps within the limits less often than asked."
-    if value == estimate(spec, found.value, found.interval)[0]:
+    if value == estimate(spec, found.value, found.interval)[0] or not gain:
         return f"{start} the same."
     if gain < 0:
         return f"{start} {value}, which is no worse."
     is_slight = gain < (found.interval[1] - found.interval[0]) / 2
     doubt = ", which is less than the uncertainty of the value itself" * is_slight
-    return f"{start} {value}. Allowing for variation gains {amount(analysis, gain)}{doubt}."
+    return f"{start} {value}. Allowing for variation gains {change_text(spec, gain)}{doubt}."
 
 
 def costliest(analysis: Analysis) -> str:
@@ -189,9 +114,20 @@ def costliest(analysis: Analysis) -> str:
     if gain <= max(1e-3 * (high - low), 5e-5 * (analysis.goal == "yield")):
         return "No input's scatter costs anything to speak of at the recommended setting."
     noise = analysis.noise_cost or 0.0
-    return (
-        f"The scatter of {name} costs most: without it, the value would improve by {amount(analysis, gain)}."
-    ) + f" The process noise costs more still, {amount(analysis, noise)}." * (noise > gain)
+    own, more = (change_text(analysis.spec, each) for each in (gain, noise))
+    start = f"The scatter of {name} costs most: without it, the value would improve by {own}."
+    return start + f" The process noise costs more still, {more}." * (noise > gain)
+
+
+def best_buy(spec: Spec, choices: DataFrame) -> str:
+    """Of undominated `choices`, cheapest first: the one that gets most of what there is to gain."""
+    gains = (choices["value"] - choices["value"].iloc[0]).abs()
+    if len(choices) == 1:
+        return f"No dearer choice improves on the one that costs {choices['cost'].iloc[0]:.10g}."
+    (first, *_, last), enough = choices["cost"], (gains >= 0.8 * gains.iloc[-1]).idxmax()
+    start = f"Going from a cost of {first:.10g} to {last:.10g} gains {change_text(spec, gains.iloc[-1])}."
+    share = f" A cost of {choices['cost'][enough]:.10g} gets {gains[enough] / gains.iloc[-1]:.0%} of that."
+    return start + share * (enough != choices.index[-1])
 
 
 def leverage(spec: Spec, outcome: str, factor: str, name: str, values: list[Any], sds: list[float]) -> str:
@@ -232,17 +168,7 @@ def model_doubts(analysis: Analysis) -> Iterator[str]:
             yield f"With {counted(count, 'setting')}, the predictions of {name} cannot be checked yet."
         elif check.explained < POORLY_EXPLAINED:
             yield f"The model predicts {name} badly. Do not rely on this report without more runs."
-    yield from overconfidence(analysis)
-
-
-def overconfidence(analysis: Analysis) -> Iterator[str]:
-    for name, model in analysis.advisor.surrogate.outcomes.items():
-        check = model.cross_validation
-        if len(model.repeats.X) >= starting_runs(analysis.encoding) and check.coverage < _POORLY_COVERED:
-            yield (
-                f"The model is too sure of {name}: only {check.coverage:.0%} of settings fall inside their "
-                "90% intervals. Take the intervals in this report as too narrow."
-            )
+    yield from overconfidence(analysis.encoding, analysis.advisor.surrogate)
 
 
 def assumptions(analysis: Analysis) -> Iterator[str]:
@@ -278,5 +204,5 @@ def assumptions(analysis: Analysis) -> Iterator[str]:
         yield f"Only the candidates in {spec.pool.name} can be set."
     yield (
         f"All figures come from a Gaussian process fitted to the runs by robustbo_torch, with seed "
-        f"{analysis.advisor.seed}. Confirm the recommendation with a few runs before relying on it."
+        f"{analysis.advisor.seed}. It knows nothing of what the runs never varied."
     )

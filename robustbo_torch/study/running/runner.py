@@ -24,7 +24,10 @@ _PATIENCE_SECONDS = 3.0
 
 
 class Runner:
-    """One call of `Study.run`. `suggest(n, environment)` gives settings, and `measure()` the environment."""
+    """One call of `Study.run`. `suggest(n, environment)` gives settings, and `measure()` the environment.
+
+    No run is started while the study `is_settled` in that environment.
+    """
 
     def __init__(
         self,
@@ -36,9 +39,11 @@ class Runner:
         budget: int,
         workers: int,
         progress: bool,
+        is_settled: Callable[[dict[str, Any]], bool] = lambda environment: False,
     ) -> None:
         self._spec, self._table, self._suggest, self._measure = spec, table, suggest, measure
         self._backend, self._budget, self._workers = backend, budget, workers
+        self._is_settled, self._settled_at = is_settled, -1
         self._bar = Progress(
             TextColumn("runs"),
             BarColumn(),
@@ -105,7 +110,7 @@ class Runner:
 
     def _start(self, collector: Collector, records: Records, in_flight: int) -> bool:
         """Start a run for each free worker that the budget has room for. False if it has none."""
-        if self._room(records, in_flight) <= 0:
+        if self._room(records, in_flight) <= 0 or self._settled_at == len(records.indices("done")):
             return False
         refuse_if_open(self._table.path)
         try:
@@ -136,6 +141,11 @@ class Runner:
     def _take(self, records: Records, count: int) -> list[Setting]:
         """Mark runs as this runner's: first those that a dead runner left, and otherwise new ones."""
         environment = self._measure()
+        if self._is_settled(environment):
+            # A result that is still on its way may open the question again.
+            self._settled_at = len(records.indices("done"))
+            self._say("No setting is believed to be better by the margin, so no more runs will start.")
+            return []
         if not (orphans := self._orphans(records)[:count]):
             settings = self._suggest(count, environment)
             return self._table.edit(

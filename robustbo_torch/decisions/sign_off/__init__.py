@@ -1,0 +1,1 @@
+"""What is asked of a recommendation before it is used. Each takes one problem, and no batch."""

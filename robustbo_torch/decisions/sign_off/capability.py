@@ -1,0 +1,50 @@
+"""How often an outcome leaves its limits, however seldom that is."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from robustbo_torch.decisions.criterion import Criterion, log_failure
+from robustbo_torch.decisions.draws import Assessment
+from robustbo_torch.decisions.goals import Window, Yield
+from robustbo_torch.decisions.sign_off.joint import JointDraws
+from robustbo_torch.models.noise.aleatoric import VarianceFunction
+from robustbo_torch.risk import Risk
+
+# What the nodes may be off by, in the logarithm of a rate.
+_NODES_ERROR = 0.03
+
+
+def yield_of(criterion: Criterion, windows: Sequence[Window]) -> Criterion:
+    """The share of cases inside all `windows`, under the beliefs and the variation of `criterion`."""
+    parts = (criterion.beliefs, None, criterion.perturbation, criterion.scatter, Yield(tuple(windows)))
+    return Criterion(*parts, Risk("expectation"), (), criterion.process_variance)
+
+
+@torch.no_grad()
+def failure_rate(
+    criterion: Criterion, windows: Sequence[Window], x: Tensor, noise_doubt: VarianceFunction | None = None
+) -> Assessment:
+    """The expected share of cases outside any of the `windows` at `x` (`d`), with its 90% credible interval.
+
+    The cases run over the real distribution of the scatter and the noise, and not a normal one.
+    """
+    sure, X = replace(yield_of(criterion, windows), is_sure=True, for_search=False), x[None]
+
+    def expected(each: Criterion) -> Tensor:
+        nodes = each.stencil(X)
+        return log_failure(windows, *each.predict(X, nodes.points, each.outputs), nodes)[0].clamp_max(0)
+
+    runs = max(len(criterion.beliefs[window.output].output.y) for window in windows)
+    rate = expected(replace(sure, fineness=max(16, min(128, 20_000 // runs) // len(windows))))
+    few = replace(sure, fineness=4)
+    nodes = few.stencil(X)
+    draws = log_failure(windows, *JointDraws(512, noise_doubt).outcomes(few, X, nodes), nodes)[:, 0]
+    # Draws afford few nodes. The expected rate affords many, and shows what the few miss.
+    low, high = (draws + (rate - expected(few)).clamp(-2, 2)).quantile(x.new_tensor([0.05, 0.95]))
+    error = _NODES_ERROR * (1 - rate.exp()) * bool(criterion.scatter.continuous)
+    return Assessment(
+        rate.exp(), low.minimum(rate - error).exp(), high.maximum(rate + error).clamp_max(0).exp()
+    )

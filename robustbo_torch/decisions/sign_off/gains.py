@@ -1,0 +1,112 @@
+"""How much better one setting is than another, and how much better than it any could be."""
+
+from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from robustbo_torch.decisions.best import polish, promising_runs, with_its_tail
+from robustbo_torch.decisions.criterion import Criterion
+from robustbo_torch.decisions.sign_off.joint import JointDraws
+from robustbo_torch.models.noise.aleatoric import VarianceFunction
+from robustbo_torch.numerics import in_chunks
+from robustbo_torch.optim.domain import Constraint, Domain, NoFeasibleSetting
+from robustbo_torch.optim.feasibility import allowed_or
+from robustbo_torch.optim.search import around, rank
+
+_BELIEF = 0.9
+# A setting counts as a rival while it meets the limits with the model's errors this many sd in its favour.
+_HOPE = 1.7
+
+
+class Gain(NamedTuple):
+    """The ends of its 90% credible interval, in the value's units, and the chance that it is positive."""
+
+    low: float
+    high: float
+    chance: float
+
+
+def gain_over(
+    criterion: Criterion, x: Tensor, other: Tensor, expected: float, noise_doubt: VarianceFunction | None
+) -> Gain:
+    """Of the setting `x` over `other` (both `d`), from joint draws: errors that the two share cancel.
+
+    `expected` is the difference of their assessed values, which have finer nodes than draws afford.
+    """
+    if x.equal(other):
+        return Gain(0.0, 0.0, 0.0)
+    X = torch.stack([x, other])
+    criterion = with_its_tail(replace(criterion, fineness=2), X)
+    criterion = criterion.sharpened(X, keep=6) if criterion.risk.is_worst_case else criterion
+    gains = -JointDraws(2048, noise_doubt).merits(criterion, X).diff(dim=-1)[:, 0]
+    low, high = gains.quantile(X.new_tensor([0.05, 0.95])).tolist()
+    # Two yields that are both perfect in a draw tie.
+    chance = float(((gains > 0).to(X) + (gains >= 0).to(X)).mean() / 2)
+    return Gain(min(low, expected), max(high, expected), chance)
+
+
+def potential(
+    criterion: Criterion,
+    domain: Domain,
+    runs: Tensor,
+    x: Tensor,
+    noise_doubt: VarianceFunction | None = None,
+    seed: int = 0,
+    safety: Constraint | None = None,
+) -> float:
+    """The 90% quantile of max R(x') - R(x), over the settings x' of `domain` with `safety` of at least zero.
+
+    The maximum is over the rivals that are likeliest to win by much: first from all over the domain, and then
+    from around those.
+    """
+    criterion, domain = with_its_tail(criterion, x[None]), criterion.settings(domain)
+    criterion = criterion.sharpened(x[None], keep=4) if criterion.risk.is_worst_case else criterion
+    filters, starts = [safety] if safety else [], x[None]
+    if criterion.limits:
+        hopeful, starts = _within_hope(criterion, domain, x)
+        filters.append(hopeful)
+
+    def strongest(X: Tensor, count: int) -> Tensor:
+        """With `x` in front."""
+        X = allowed_or(domain, X, x)
+        with torch.no_grad():
+            for slacks in filters:
+                X = X[(in_chunks(slacks, X, criterion.cost) >= -1e-9).all(-1)] if len(X) else X
+            if len(X) > 400:
+                X = rank(X, in_chunks(criterion.estimate, X, criterion.cost), 400)[0]
+        X = X.unique(dim=0)
+        merits = JointDraws(64, is_rough=True).merits(criterion, torch.cat([x[None], X]))
+        gains = merits[:, 1:] - merits[:, :1]
+        return torch.cat([x[None], rank(X, gains.quantile(0.97, dim=0), count)[0]]) if len(X) else x[None]
+
+    size = 192 if criterion.averaged is not None and not criterion.limits else 96
+    X = domain.sample(size, seed)
+    if domain.pool is None:
+        # The model knows least in the corners, where even samples never go.
+        corners = domain.snap(domain.from_unit(domain.to_unit(X[: size // 4]).round()))
+        near = around(domain, starts[-1:], size // 4, seed, (0.002, 0.3))
+        X = strongest(torch.cat([X, corners, near, starts, promising_runs(criterion, domain, runs, 8)]), 12)
+        X = torch.cat([X, starts, around(domain, X, size // 3, seed + 1, (0.002, 0.2))])
+    merits = JointDraws(512, noise_doubt).merits(criterion, strongest(X, size // 4))
+    return float((merits.amax(-1) - merits[:, 0]).quantile(_BELIEF))
+
+
+def _within_hope(criterion: Criterion, domain: Domain, x: Tensor) -> tuple[Constraint, Tensor]:
+    """The limits at their most lenient, and settings on the way from `x` to the best that then meets them."""
+    hopeful = replace(criterion, caution=-_HOPE, fineness=1)
+    with torch.no_grad():
+        # The search for x had more nodes. The few here must not open or close a gap of their own.
+        offset = replace(hopeful, fineness=16).estimate_slacks(x[None]) - hopeful.estimate_slacks(x[None])
+
+    def slacks(X: Tensor) -> Tensor:
+        return hopeful.estimate_slacks(X) + offset
+
+    best = x[None]
+    if domain.pool is None:
+        with suppress(NoFeasibleSetting):
+            relaxed = domain.where(slacks, is_costly=True)
+            best = polish(replace(criterion, limits=()), type(criterion).estimate, relaxed, best, 8).X[:1]
+    return slacks, domain.snap(x.lerp(best, x.new_tensor([[0.0], [0.5], [1.0]])))

@@ -1,0 +1,90 @@
+"""The largest box of set points in which the outcomes stay within their limits."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from robustbo_torch.decisions.best import best_setting
+from robustbo_torch.decisions.criterion import Criterion
+from robustbo_torch.decisions.goals import Extremum, Limit, Window
+from robustbo_torch.decisions.sign_off.capability import yield_of
+from robustbo_torch.models.noise.aleatoric import VarianceFunction
+from robustbo_torch.models.posterior.calibration import local_stretch
+from robustbo_torch.numerics import in_chunks
+from robustbo_torch.optim.boxes import largest_box
+from robustbo_torch.optim.domain import Domain
+
+# How many standard deviations the model is taken to err against a set point, and the logarithm of the noise.
+_CAUTION, _NOISE_CAUTION = 1.9, 1.0
+
+
+class Likeliest(NamedTuple):
+    x: Tensor  # d
+    probability: float  # as expected
+
+
+def _judge(criterion: Criterion, windows: Sequence[Window]) -> Criterion:
+    """The yield in all `windows`. Under a worst case it is that of the worst point."""
+    judge = yield_of(criterion, windows)
+    return replace(judge, risk=criterion.risk) if criterion.risk.is_worst_case else judge
+
+
+def likeliest(
+    criterion: Criterion, windows: Sequence[Window], domain: Domain, runs: Tensor, seed: int
+) -> Likeliest:
+    """The setting that keeps all `windows` most often."""
+    best = best_setting(_judge(criterion, windows), domain, runs, seed)
+    with torch.no_grad():
+        return Likeliest(
+            best.X[0], float(replace(best.criterion, for_search=False).estimate(best.X[:1]).clamp(0, 1))
+        )
+
+
+def operating_window(
+    criterion: Criterion,
+    windows: Sequence[Window],
+    probability: float,
+    domain: Domain,
+    runs: Tensor,
+    logged: Tensor,
+    noise_doubt: VarianceFunction | None = None,
+    seed: int = 0,
+) -> Tensor | None:
+    """Its corners (`2 x d`), or None. Each set point in it keeps all `windows` at once with `probability`.
+
+    A box grows until it touches the limits on every side, and so meets the model's errors wherever they are.
+    It is therefore held to a pessimistic bound, and not to the expected probability. The columns `logged`
+    (`d`) are logarithms, whose widths count in their own units.
+    """
+    limits = [Limit(**vars(window), probability=probability) for window in windows]
+    stretch = max(
+        float(local_stretch(criterion.beliefs[w.output], runs[:: len(runs) // 32 + 1]).median())
+        for w in windows
+    )
+    noise = criterion.process_variance
+
+    def more_noise(X: Tensor) -> Tensor:
+        assert noise is not None and noise_doubt is not None
+        return noise(X) * (_NOISE_CAUTION * noise_doubt(X)).exp()
+
+    wary = replace(
+        _judge(criterion, windows),
+        goal=Extremum(windows[0].output),
+        limits=limits,
+        together=probability,
+        caution=_CAUTION * max(stretch, 1.0),
+        process_variance=more_noise if noise and noise_doubt else noise,
+        rounding=0.0,
+    )
+
+    def within(judge: Criterion) -> Domain:
+        def slacks(X: Tensor) -> Tensor:
+            return in_chunks(judge.estimate_slacks, X, judge.cost)
+
+        return criterion.settings(domain).where(slacks, is_costly=True)
+
+    fine = replace(wary, fineness=3 if criterion.risk.is_worst_case else 8)
+    return largest_box(within(wary), within(fine), runs, logged, seed)

@@ -1,0 +1,198 @@
+"""Nodes for a far tail, by importance sampling around the most likely points of failure.
+
+Every factor of the scatter, and every output's noise, is a standard normal u. Each hazard is climbed to its
+design point: Hasofer and Lind, "Exact and invariant second-moment code format". Nodes are drawn around that,
+and weighed by the true density over the one that drew them. So the answer is that of the real distribution,
+and only its precision rests on the design points. Its cost does not depend on how rare a failure is.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.special import chdtri, ndtri
+from torch import Tensor
+from torch.nn.functional import normalize, pad
+
+from robustbo_torch.decisions.stencils import Nodes, Rare, Spread
+from robustbo_torch.numerics import sobol, tensor_like
+from robustbo_torch.variation.factors import NORMAL, from_normal
+from robustbo_torch.variation.placement import Placement
+
+# In standard deviations. Past this, failures are rarer than one in 10¹¹.
+DEEPEST = 7.0
+
+
+class Hazard(NamedTuple):
+    """Something that is bad where it is low.
+
+    `margin` maps points (`... x k x d`) and standard noise (`... x k x m`) to `... x k`. Its quantile is
+    wanted at a `depth` in standard deviations, or without one the chance that it is below zero.
+    """
+
+    margin: Callable[[Tensor, Tensor], Tensor]
+    depth: float | None
+
+
+class Aim(NamedTuple):
+    """For H hazards, each from two opposite starts: a window has two ends, and a ridge two sides."""
+
+    centers: Tensor  # ... x H x 2 x (f + m)
+    cases: Tensor  # ... x H x 2 x K: the chances with which to draw them
+
+
+@dataclass(frozen=True)
+class Tails:
+    """The nodes of the `bulk`, and three times `each` more for every hazard.
+
+    Two thirds lie around its design points. The rest are spread wide, for failure that lies all around, as
+    it does near a peak. The design points are found anew for each setting, unless they are `found` already.
+    """
+
+    bulk: Spread
+    placement: Placement
+    hazards: Sequence[Hazard]
+    outputs: int
+    each: int
+    rounds: int
+    found: Aim | None = None
+
+    @property
+    def size(self) -> int:
+        return self.bulk.size + 3 * self.each * len(self.hazards)
+
+    @cached_property
+    def _is_bounded(self) -> Tensor:
+        flags = [factor != NORMAL for factor in self.placement.factors] + [False] * self.outputs
+        return self.placement.chances.new_tensor(flags).bool()
+
+    def __call__(self, X: Tensor) -> Nodes:
+        bulk, factors = self.bulk(X), self.placement.factors
+        u, case, weights, noisy_weights = self._draw(self.found or self._aim(X.detach()))
+        points, share = self.placement(X, case, from_normal(factors, u[..., : len(factors)]))
+        if share.dim():
+            inside = (share * weights).sum(-1, keepdim=True) / weights.sum(-1, keepdim=True)
+            share = share / inside.clamp_min(1e-30) * (1 if bulk.outside is None else 1 - bulk.outside)
+        before, shape = self.bulk.size, points.shape[:-1]
+        weights, noisy_weights = (
+            pad((share * w).expand(shape), (before, 0)) for w in (weights, noisy_weights)
+        )
+        return Nodes(
+            torch.cat([bulk.points, points], dim=-2),
+            pad(bulk.weights, (0, shape[-1])),
+            bulk.outside,
+            Rare(weights, pad(u[..., len(factors) :], (0, 0, before, 0)), noisy_weights),
+        )
+
+    def sharpened(self, x: Tensor) -> Tails:
+        """With the design points of `x` (`batch x d`), which serve the settings near it too."""
+        return replace(self, found=self._aim(x))
+
+    def _aim(self, X: Tensor) -> Aim:
+        factors, chances = self.placement.factors, self.placement.chances
+        start = pad(tensor_like(ndtri(sobol(2, len(factors), 7)[:1]), X), (0, self.outputs))
+        centers = normalize(torch.cat([start, -start]), dim=-1).expand(
+            *X.shape[:-1], len(self.hazards), 2, -1
+        )
+        for step in range(self.rounds):
+            margins, slope, margin_at_zero = self._linearised(X, centers)
+            ahead = self._design_point(slope, margin_at_zero)
+            # Where a border curves away, whole steps would swing from side to side.
+            between = normalize(ahead + 0.5 * centers, dim=-1) * ahead.norm(dim=-1, keepdim=True)
+            centers = between if step else ahead
+        if len(chances) == 1:
+            return Aim(centers, torch.ones_like(centers[..., :1]))
+        rate = centers.norm(dim=-1, keepdim=True) / slope.norm(dim=-1, keepdim=True).clamp_min(1e-30)
+        harm = rate * (margins.amin(-1, keepdim=True) - margins)
+        return Aim(centers, 0.7 * (chances.log() + harm).softmax(-1) + 0.3 * chances)
+
+    def _linearised(self, X: Tensor, centers: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The margin in each case; and in the worst, its tangent's slope in the factors and value at zero."""
+        factors, count = self.placement.factors, len(self.placement.chances)
+        case = torch.arange(count, device=X.device).repeat(2)
+        with torch.enable_grad():
+            z = from_normal(factors + (NORMAL,) * self.outputs, centers).detach().requires_grad_()
+            found = []
+            for hazard, own in zip(self.hazards, z.repeat_interleave(count, dim=-2).unbind(-3), strict=True):
+                points = self.placement(X, case, own[..., : len(factors)])[0]
+                found.append(hazard.margin(points, own[..., len(factors) :]).unflatten(-1, (2, count)))
+            margins = torch.stack(found, dim=-3)
+            worst = margins.amin(-1)
+            slope = torch.autograd.grad(worst.sum(), z)[0].nan_to_num(0.0, 0.0, 0.0)
+        return margins.detach(), slope, (worst - (slope * z).sum(-1)).detach()
+
+    def _design_point(self, slope: Tensor, margin: Tensor) -> Tensor:
+        """Of a margin that is linear in the factors: the first point of the steepest path that is far enough.
+
+        The path has u = -λ slope dz/du, which for a bounded factor is about |u|² = log(1 + (λ slope)²).
+        """
+        steps = pad(torch.logspace(0, 16, 33, dtype=slope.dtype, device=slope.device), (1, 0)).unsqueeze(-1)
+        pull = -steps * normalize(slope, dim=-1, eps=1e-30).unsqueeze(-2)
+        path = (pull.sign() * (0.64 * pull.square()).log1p().sqrt()).where(self._is_bounded, pull)
+        drop = -((path / math.sqrt(2)).erf().where(self._is_bounded, path) * slope.unsqueeze(-2)).sum(-1)
+        depths = slope.new_tensor([hazard.depth or DEEPEST for hazard in self.hazards]).view(-1, 1, 1)
+        progress = path.norm(dim=-1) / depths
+        to_border = (drop / margin.clamp_min(1e-30).unsqueeze(-1)).clamp_max(1e6)
+        progress = progress.maximum(to_border * (depths == DEEPEST))
+        shares = ((1 - progress[..., :-1]) / progress.diff().clamp_min(1e-30)).clamp(0, 1)
+        return (shares.unsqueeze(-1) * path.diff(dim=-2)).sum(-2)
+
+    def _draw(self, aim: Aim) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The normals (`... x k x (f + m)`), the cases, and the weights without and with the noise."""
+        (centers, cases), chances, size = aim, self.placement.chances, len(self.placement.factors)
+        along, aside, wide, shares = (
+            tensor_like(a, centers) for a in _pattern(self.each, size, self.outputs)
+        )
+        heading = normalize(centers, dim=-1).unsqueeze(-2)
+        near = centers.unsqueeze(-2) + aside + (along - (aside * heading).sum(-1, keepdim=True)) * heading
+        # A ball that fails as seldom as a half-space lies farther out, the more factors there are.
+        radius = centers.norm(dim=-1).amin(-1) + 0.5 * math.sqrt(size - 1)
+        width = (radius / math.sqrt(size)).clamp_min(1)[..., None, None]
+        widths = pad(width.expand(*width.shape[:-1], size), (0, self.outputs), value=1.0)
+        u = torch.cat([near, (widths * wide).unsqueeze(-3)], dim=-3).flatten(-4, -2)
+
+        means = pad(centers, (0, 0, 0, 1)).flatten(-3, -2)
+        widths = pad(widths, (0, 0, 2, 0), value=1.0).flatten(-3, -2)
+        cases = pad(cases, (0, 0, 0, 1), value=1 / len(chances))
+        case = torch.searchsorted(cases.cumsum(-1), shares.expand(*cases.shape[:-1], -1).contiguous())
+        case = case.flatten(-3).clamp_max(len(chances) - 1)
+        cases = (cases.flatten(-3, -2) / chances.clamp_min(1e-300)).take_along_dim(case.unsqueeze(-2), -1)
+
+        def log_ratio(part: slice) -> Tensor:
+            """Of each source's density to the true one, `... x 3H x k`: a quadratic in u."""
+            own, mean, width = u[..., part], means[..., part], widths[..., part]
+            terms = torch.cat([0.5 - 0.5 / width.square(), mean], -1) @ torch.cat([own.square(), own], -1).mT
+            return terms - (0.5 * mean.square() + width.log()).sum(-1, keepdim=True)
+
+        plain = log_ratio(slice(size)) + cases.log()
+        weights = (
+            (-each.logsumexp(-2)).exp() / self.each for each in (plain, plain + log_ratio(slice(size, None)))
+        )
+        return u, case, next(weights), next(weights)
+
+
+@lru_cache(maxsize=32)
+def _pattern(count: int, factors: int, outputs: int) -> tuple[np.ndarray, ...]:
+    """Standard normals: along a heading (`2 x n x 1`), aside from it (`2 x n x D`), and wide (`n x D`).
+
+    Failure depends most on the distance along the heading, or from the middle, so those are stratified.
+    The last array (`3 x n`) has the shares that choose the cases.
+    """
+
+    def in_order(count: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+        points = sobol(count, factors + outputs + 2, seed)
+        return (np.arange(count) + 0.5) / count, points[points[:, 0].argsort(), 1:]
+
+    (steps, near), (rings, far) = in_order(2 * count, 11), in_order(count, 12)
+    # Neighbours in a Sobol order lie in opposite halves, so each center takes them in pairs.
+    turns = (np.arange(2 * count) + 1) // 2 % 2
+    steps, near = (np.stack([each[turns == 0], each[turns == 1]]) for each in (steps, near))
+    wide = ndtri(far[:, 1:])
+    wide[:, :factors] *= np.sqrt(chdtri(factors, rings) / np.square(wide[:, :factors]).sum(-1))[:, None]
+    return ndtri(steps)[..., None], ndtri(near[..., 1:]), wide, np.vstack([near[..., 0], far[:, 0]])

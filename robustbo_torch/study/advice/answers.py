@@ -1,0 +1,139 @@
+"""A study's recommendation in one environment, with all that is asked before it is signed off."""
+
+import math
+from copy import deepcopy
+from dataclasses import replace
+from functools import cached_property
+
+import torch
+from pandas import DataFrame
+from torch import Tensor
+
+from robustbo_torch.decisions.draws import Assessment
+from robustbo_torch.decisions.sign_off.gains import gain_over, potential
+from robustbo_torch.optim.feasibility import Feasibility
+from robustbo_torch.study.advice import cautions, fronts
+from robustbo_torch.study.advice.advisor import Advisor, in_the_users_terms
+from robustbo_torch.study.advice.deciding import Decision
+from robustbo_torch.study.advice.designs import count_settings, starting_runs
+from robustbo_torch.study.advice.problem import forecast, without_variation
+from robustbo_torch.study.advice.verdicts import Evidence, verdict
+from robustbo_torch.study.results import Choice, Current, Environment, Forecast, Recommendation
+
+# A loop goes on until it has this many times the settings that it starts with.
+_LEAST_TO_STOP = 1.5
+
+
+def answers_in(advisor: Advisor, environment: Environment) -> "Answers":
+    """They are kept with the advisor, since several questions share one search."""
+    measured = {name: environment[name] for name in advisor.spec.environment}
+    return advisor.kept.setdefault(frozenset(measured.items()), Answers(advisor, measured))
+
+
+class Answers:
+    def __init__(self, advisor: Advisor, environment: Environment) -> None:
+        self.advisor, self.spec, self.environment = advisor, advisor.spec, environment
+        self.domain = advisor.encoding.domain_in(environment)
+
+    @cached_property
+    @in_the_users_terms()
+    def decision(self) -> Decision:
+        return self.advisor.decide(self.advisor.criterion, self.domain)
+
+    def point(self, inputs: Environment) -> Tensor:
+        """The model's columns (`d`) for a setting in this environment."""
+        return self.advisor.encoding.encode(DataFrame([{**inputs, **self.environment}]))[0]
+
+    def _choice(self, x: Tensor) -> Choice:
+        value, low, high = (float(part) for part in self.advisor.assess(x[None]))
+        return Choice(self.advisor.encoding.decode(x), value, (low, high))
+
+    def forecasts(self, x: Tensor) -> dict[str, Forecast]:
+        return forecast(self.spec, self.advisor.surrogate, self.advisor.criterion, x)
+
+    @cached_property
+    def _best(self) -> Choice:
+        return self._choice(self.decision.X)
+
+    @cached_property
+    @in_the_users_terms()
+    def potential(self) -> float:
+        """A model that has no scale to go by would call any setting the best, so then it is all there is."""
+        advisor, spec = self.advisor, self.spec
+        if cautions.is_blind(advisor.encoding, advisor.surrogate, advisor.done, spec.wanted):
+            return {"yield": 1 - self._best.value, "trade_off": 1 - self._best.value}.get(
+                spec.goal, self._best.value if spec.goal == "target" else math.inf
+            )
+        safety = advisor.failures.safety if advisor.failures else None
+        found = (advisor.failures.worked, self.decision.X, advisor.noise_doubt, advisor.seed, safety)
+        return potential(advisor.criterion, self.domain, *found)
+
+    def is_settled(self, margin: float) -> bool:
+        """Whether no setting is better by `margin`, by a model that has seen enough to know."""
+        advisor = self.advisor
+        if count_settings(advisor.encoding, advisor.done) < _LEAST_TO_STOP * starting_runs(advisor.encoding):
+            return False
+        if any(cautions.too_little(advisor.encoding, advisor.surrogate, advisor.done, self.spec.wanted)):
+            return False
+        if any(cautions.unseen(self.spec, advisor.finished, self.environment)):
+            return False
+        is_acceptable = not self.spec.is_trade_off or self._best.value > 0
+        return is_acceptable and bool(self.decision.meets_limits) and self.potential < margin
+
+    @torch.no_grad()
+    def _current(self) -> Current | None:
+        if not self.spec.current:
+            return None
+        advisor, x = self.advisor, self.point(self.spec.current)
+        criterion, today = advisor.criterion, self._choice(x)
+        gain = criterion.goal.sign * (self._best.value - today.value) + 0.0
+        best = x if self._best.inputs == self.spec.current else self.decision.X
+        low, high, chance = gain_over(criterion, best, x, gain, advisor.noise_doubt)
+        domain = replace(self.domain, equalities=())
+        domain = domain.where(replace(criterion, fineness=16).estimate_slacks) if criterion.limits else domain
+        is_allowed = bool(Feasibility(domain, x[None]).violation(x[None]) < 1e-6)
+        parts = (today.value, today.interval, chance, gain, (low, high), is_allowed, self.forecasts(x))
+        return Current(self.spec.current, *parts)
+
+    @property
+    def recommendation(self) -> Recommendation:
+        """The caller's own to change."""
+        return deepcopy(self._recommendation)
+
+    @cached_property
+    @in_the_users_terms()
+    def _recommendation(self) -> Recommendation:
+        advisor, spec, decision, best = self.advisor, self.spec, self.decision, self._best
+        encoding, surrogate, criterion, x = advisor.encoding, advisor.surrogate, advisor.criterion, decision.X
+        nominal = self._choice(
+            advisor.decide(without_variation(encoding, surrogate, criterion), self.domain).X
+        )
+        forecasts = self.forecasts(x)
+        unmet = [] if decision.meets_limits else [*cautions.about_the_limits(spec, forecasts)]
+        doubts: list[str] = []
+        notes: list[str] = []
+        if spec.is_trade_off:
+            merits = Assessment(*(part[0] for part in advisor.assess_goals(x[None])))
+            forecasts = fronts.with_values(spec, advisor.trade_off, merits, forecasts)
+            unmet = [*fronts.in_the_way(spec, advisor.trade_off, merits.value), *unmet]
+            notes += fronts.assumed(spec, advisor.trade_off, ("acceptable", "ideal"))
+            doubts += fronts.far_from_the_runs(spec, advisor.trade_off, x[None], advisor.failures)
+        (unmet if spec.goal == "yield" else notes).extend(
+            cautions.out_of_reach(spec, surrogate, criterion, self.domain, x)
+        )
+        doubts += [
+            *advisor.doubts(self.environment),
+            *cautions.about_the_rates(spec, surrogate),
+            *cautions.about_the_promise(spec, surrogate, best.value, forecasts),
+            *cautions.untried(encoding, advisor.done, x),
+        ]
+        notes += [
+            *cautions.nothing_varies(spec, criterion),
+            *cautions.beyond_the_runs(encoding, criterion, advisor.done, x),
+            *cautions.about_the_decision(encoding, decision),
+        ]
+        found = Recommendation(
+            best.inputs, best.value, best.interval, nominal, [*unmet, *doubts, *notes], forecasts
+        )
+        found = replace(found, current=self._current(), potential=self.potential)
+        return replace(found, verdict=verdict(advisor, self.environment, x, found, Evidence(unmet, doubts)))

@@ -1,0 +1,124 @@
+"""What the evidence allows someone to do with a recommendation."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from robustbo_torch.decisions.stencils import Spread
+from robustbo_torch.optim.feasibility import allowed_or
+from robustbo_torch.study.advice import cautions
+from robustbo_torch.study.advice.advisor import Advisor
+from robustbo_torch.study.advice.designs import distance_to_nearest
+from robustbo_torch.study.results import Environment, NamedValues, Recommendation, Verdict
+
+# The widths of an interval that is narrow, and of one that says nothing, in the usual spread of the values.
+_NARROW, _HOPELESS = 0.25, 2.5
+# That spread, for values from 0 to 1.
+_SPREAD_OF = {"yield": 0.2, "trade_off": 0.35}
+# A run is near within this share of every range. A limit is in doubt if it may fail so many times too often.
+_NEAR, _TOO_OFTEN = 0.1, 2.0
+_SURE_GAIN, _RUNS_TO_CONFIRM = 0.95, 3
+
+
+class Evidence(NamedTuple):
+    """A recommendation's warnings, by what they mean for it."""
+
+    unmet: list[str]  # what is asked cannot be had
+    doubts: list[str]  # the model may be wrong
+
+
+def verdict(
+    advisor: Advisor, environment: Environment, x: Tensor, found: Recommendation, evidence: Evidence
+) -> Verdict:
+    """On `found`, whose setting is `x` (`d`)."""
+    spread, today = _usual_spread(advisor), found.current
+    width = found.interval[1] - found.interval[0]
+    reasons = [*cautions.too_little(advisor.encoding, advisor.surrogate, advisor.done, advisor.spec.wanted)]
+    if not reasons and width > _HOPELESS * spread:
+        reasons = ["The value's interval is so wide that even the best setting may be a poor one."]
+    if reasons:
+        return Verdict("too_early", reasons, [])
+    if evidence.unmet:
+        return Verdict("unmet", evidence.unmet, [])
+    if today and today.is_allowed and not evidence.doubts:
+        is_level = today.chance_beaten < _SURE_GAIN and width <= _NARROW * spread
+        if is_level and found.potential + today.gain_interval[1] < _NARROW * spread / 2:
+            return Verdict("keep", ["No other setting is surely better, or likely to be much better."], [])
+    reasons = [*_open_questions(advisor, x, found, width > _NARROW * spread)]
+    reasons += ["The warnings give cause to doubt the model."] * bool(evidence.doubts)
+    if reasons:
+        return Verdict("confirm", reasons, _confirming_runs(advisor, environment, x, found))
+    reasons = ["Runs near it bear the model out, and its value is known closely."]
+    return Verdict(
+        "use",
+        reasons + ["It is surely better than today's."] * bool(today and today.is_allowed and today.gain),
+        [],
+    )
+
+
+def _usual_spread(advisor: Advisor) -> float:
+    """Of the values, by a measure that a few huge outcomes do not inflate."""
+    spec = advisor.spec
+    if spec.goal in _SPREAD_OF:
+        return _SPREAD_OF[spec.goal]
+    total = 0.0
+    for name, outcome in spec.wanted.items():
+        model = advisor.surrogate.outcomes[name]
+        # A loop's later runs crowd around the best, and would make any interval look wide.
+        deciles = model.Y.quantile(model.Y.new_tensor([0.1, 0.9]))
+        total += outcome.weight * (float(deciles.diff()) / 2.56 or model.scale) ** 2
+    return total**0.5
+
+
+def _open_questions(advisor: Advisor, x: Tensor, found: Recommendation, is_wide: bool) -> Iterator[str]:
+    encoding, today = advisor.encoding, found.current
+    tried = advisor.done.clone()
+    tried[:, encoding.factors] = x[encoding.factors]
+    if distance_to_nearest(encoding.domain, x[None], tried, torch.inf) > _NEAR:
+        yield "No run has been made at it or near it."
+    if is_wide:
+        yield "Its value is known only roughly."
+    for name, probability in advisor.spec.limits.items():
+        if (found.outcomes[name].ppm_interval or (0, 0))[1] > _TOO_OFTEN * 1e6 * (1 - probability):
+            yield f"{name} may break its limit over twice as often as allowed."
+    if today and today.is_allowed and today.inputs != found.inputs and today.chance_beaten < _SURE_GAIN:
+        yield "It is not surely better than today's setting."
+    yield from cautions.overconfidence(encoding, advisor.surrogate)
+
+
+@torch.no_grad()
+def _confirming_runs(
+    advisor: Advisor, environment: Environment, x: Tensor, found: Recommendation
+) -> list[NamedValues]:
+    """The setting itself, and then the runs within its scatter that tell most about what happens in use."""
+    criterion, encoding = advisor.criterion, advisor.encoding
+    nodes = (
+        criterion.stencil(x).points if criterion.is_rare else Spread(criterion.scatter, 32, False)(x).points
+    )
+    domain, options = encoding.runs_in(environment), x[None]
+    if domain.pool is None and not advisor.failures and not criterion.scatter.is_zero:
+        domain = domain.within({column: x[column] for column in encoding.shared})
+        options = torch.cat(
+            [options, allowed_or(replace(domain, is_costly=False), domain.snap(nodes[:128]), x)]
+        )
+    scales = [model.latent_scale for model in advisor.surrogate.outcomes.values()]
+    runs, first = x[None], None
+    while len(runs) < _RUNS_TO_CONFIRM:
+        told = x.new_zeros(())
+        for belief, scale in zip(criterion.given(runs).beliefs, scales, strict=True):
+            values = belief.at(options)
+            shared = belief.covariance(values, belief.at(nodes)).square().mean(-1)
+            told = told + shared / (belief.variance(values) + belief.run_variance(options)) / scale**2
+        # A repeat is easier to judge than a run beside it, and is worth nothing without noise.
+        told[0] *= 1.5 * (criterion.process_variance is not None)
+        if told.max() <= 0.02 * (first := first or float(told.max())):
+            break
+        runs = torch.cat([runs, options[[int(told.argmax())]]])
+    settings = [{**advisor.decode_run(run), **environment} for run in runs]
+    today = found.current
+    if today and today.is_allowed and today.inputs != found.inputs and today.chance_beaten < _SURE_GAIN:
+        settings.append({**settings[0], **today.inputs})
+    return settings

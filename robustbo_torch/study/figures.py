@@ -1,0 +1,132 @@
+"""Numbers as text, with no more digits than they support."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from robustbo_torch.study.errors import printable
+from robustbo_torch.study.spec import Spec
+from robustbo_torch.study.variables import Outcome, Variable
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def joined(items: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
+
+
+def value_text(variable: Variable, value: Any, digits: int) -> str:
+    """The value to `digits` digits of its range, so that a coordinate near 6.5e6 keeps its metres."""
+    if variable.labels:
+        return printable(value)
+    low, high = variable.bounds
+    if variable.values or low == high or getattr(variable, "step", None):
+        return f"{value:.12g}"
+    if variable.log:
+        return f"{value:.{digits + 1}g}"
+    return f"{round(value, digits - math.floor(math.log10(high - low))) + 0.0:.15g}"
+
+
+def window_ends(variable: Variable, low: Any, high: Any) -> list[str]:
+    """Rounded inwards, so that what is printed lies within the window."""
+    if variable.values or getattr(variable, "step", None) or low == high:
+        return [value_text(variable, end, 4) for end in (low, high)]
+    step = 10.0 ** (math.floor(math.log10(min(high - low, low) if variable.log else high - low)) - 2)
+    return [
+        f"{step * math.ceil(low / step - 1e-6) + 0.0:.12g}",
+        f"{step * math.floor(high / step + 1e-6) + 0.0:.12g}",
+    ]
+
+
+def setting_text(spec: Spec, setting: Mapping[str, Any]) -> str:
+    return joined([f"{printable(n)} = {value_text(spec.variables[n], v, 4)}" for n, v in setting.items()])
+
+
+def rounded(value: float, digits: int = 2) -> str:
+    """To so many significant digits, and 1200 rather than 1.2e+03."""
+    return f"{float(f'{value:.{digits}g}') + 0.0:.12g}"
+
+
+def _decimals(width: float) -> int:
+    """The place to round at, so that an interval of this width spans 4 to 40 steps."""
+    return -math.floor(math.log10(width / 4))
+
+
+def _to_place(value: float, decimals: int) -> str:
+    if not (abs(value) < 1e12 and decimals < 9):
+        return f"{round(value, decimals) + 0.0:.12g}"
+    return f"{round(value, decimals) + 0.0:.{max(decimals, 0)}f}"
+
+
+def estimate_text(value: float, interval: Sequence[float]) -> tuple[str, str]:
+    """A value and its interval. Over several decades, each has two digits of its own."""
+    low, high = interval
+    if not 0 < high - low < math.inf:
+        return f"{value:.4g}", f"{low:.4g} to {high:.4g}"
+    decimals = _decimals(max(high - low, 1e-7 * abs(value)))
+    is_skewed = low * high > 0 and max(low / high, high / low) > 8
+    texts = [rounded(each) if is_skewed else _to_place(each, decimals) for each in (value, low, high)]
+    return texts[0], f"{texts[1]} to {texts[2]}"
+
+
+def percent(share: float, decimals: int = 1) -> str:
+    """With enough digits that a share short of all is not taken for all, nor a small one for none."""
+    if share > 0.999999:
+        return ">99.9999%"
+    if 0 < share < 0.5 * 10 ** -(decimals + 2):
+        return f"<{10**-decimals:.{decimals}f}%"
+    return f"{100 * share:.{max(decimals, math.ceil(-math.log10(100 * (1 - share))))}f}%"
+
+
+def asked_percent(share: float) -> str:
+    """As the user wrote it."""
+    return f"{100 * share:.10g}%"
+
+
+def share_text(share: float, interval: Sequence[float]) -> tuple[str, str]:
+    """`estimate_text` for a share. An end that only rounding tells from 100% is written as that."""
+    low, high = interval
+    decimals = min(max(_decimals(100 * max(high - low, 1e-6)), 0), 4)
+    is_all = round(100 * high, decimals + 1) == 100 and low <= 0.999999
+    return percent(
+        share, decimals
+    ), f"{percent(low, decimals)} to {'100%' if is_all else percent(high, decimals)}"
+
+
+def chance_text(chance: float) -> str:
+    """No model earns more than two digits."""
+    return "over 99%" if chance > 0.99 else "under 1%" if chance < 0.01 else f"{chance:.0%}"
+
+
+def ppm_text(ppm: float, interval: Sequence[float]) -> tuple[str, str]:
+    """`estimate_text` for parts per million, of which less than a thousandth is nothing."""
+    digits = 1 if interval[1] > 10 * interval[0] else 2
+
+    def text(each: float) -> str:
+        return "<0.001" if each < 0.001 else f"{float(rounded(each, digits + (each > 5e4))):,.12g}"
+
+    low, high = map(text, interval)
+    return text(ppm), high if high == "<0.001" else f"{low.replace('<0.001', '0')} to {high}"
+
+
+def goal_value(outcome: Outcome, value: float, interval: Sequence[float]) -> tuple[str, str]:
+    """The value of one goal, and its interval."""
+    return (share_text if outcome.goal == "yield" else estimate_text)(value, interval)
+
+
+def estimate(spec: Spec, value: float, interval: Sequence[float]) -> tuple[str, str]:
+    """A study's value, and its interval."""
+    if spec.is_trade_off:
+        return f"{value:.2f}", " to ".join(f"{end:.2f}" for end in interval)
+    return goal_value(next(iter(spec.wanted.values())), value, interval)
+
+
+def change_text(spec: Spec, change: float, interval: Sequence[float] = ()) -> str:
+    """A difference between two values, with any interval."""
+    factor, unit = (100, " percentage points") if spec.goal == "yield" else (1, "")
+    if not interval:
+        return rounded(factor * change) + unit
+    value, ends = estimate_text(factor * change, [factor * end for end in interval])
+    return f"{value}{unit} ({ends})"

@@ -1,0 +1,175 @@
+"""A recommendation in sentences, for the command line and the report alike. All of it is plain text."""
+
+import math
+from collections.abc import Iterator, Mapping
+
+from robustbo_torch.study.errors import printable
+from robustbo_torch.study.figures import (
+    asked_percent,
+    chance_text,
+    change_text,
+    counted,
+    estimate,
+    joined,
+    ppm_text,
+    share_text,
+)
+from robustbo_torch.study.results import Choice, Forecast, Recommendation
+from robustbo_torch.study.spec import Spec
+from robustbo_torch.study.variables import Outcome
+
+IGNORING = "ignoring variation"
+ABOUT_IGNORING = (
+    '"Ignoring variation" is the nominal optimum: what a search that ignores variation would pick. It is not '
+    "today's setting."
+)
+
+_HEADLINES = {
+    "use": "Use this setting.",
+    "keep": "Use today's setting: there is little to gain.",
+    "confirm": "Confirm this setting first.",
+    "too_early": "Too early to say.",
+    "unmet": "No setting does what is asked.",
+}
+
+
+def headline(found: Recommendation) -> str:
+    return _HEADLINES[found.verdict.action]
+
+
+def next_step(found: Recommendation) -> str:
+    runs = "this run" if len(found.verdict.runs) == 1 else f"these {counted(len(found.verdict.runs), 'run')}"
+    return {
+        "use": "Change to the recommended setting, and check the first runs against the figures below.",
+        "keep": "Leave the setting as it is.",
+        "confirm": f"Make {runs}, add the outcomes to the table, and ask again.",
+        "too_early": 'Make more runs before changing anything: "robustbo suggest" says which.',
+        "unmet": "Relax what is asked, widen the ranges or reduce the scatter. The nearest setting is below.",
+    }[found.verdict.action]
+
+
+def compared(found: Recommendation) -> dict[str, Choice]:
+    """The settings that are shown side by side, by their titles."""
+    today = {"today": found.current} if found.current else {}
+    return {"recommended": found, **today, IGNORING: found.nominal}
+
+
+def wish(spec: Spec, name: str) -> str:
+    """What is wanted of an outcome."""
+    outcome = spec.outcomes[name]
+    if outcome.goal == "target":
+        return f"target {outcome.target:.10g}" + f", weight {outcome.weight:g}" * (outcome.weight != 1)
+    if name not in spec.bounded:
+        return "as large as possible" if outcome.goal == "maximize" else "as small as possible"
+    often = (
+        f"in {asked_percent(spec.limits[name])} of runs" if name in spec.limits else "as often as possible"
+    )
+    return f"{_ends(outcome)}, {often}"
+
+
+def _ends(outcome: Outcome) -> str:
+    ends = (("least", outcome.low), ("most", outcome.high))
+    return joined([f"at {word} {end:.10g}" for word, end in ends if end is not None])
+
+
+def all_at_once(spec: Spec) -> list[str]:
+    return (
+        [f"All limits have to hold at once in {asked_percent(spec.probability)} of runs."]
+        if spec.probability
+        else []
+    )
+
+
+def promise(spec: Spec, choice: Choice) -> str:
+    """What the value of `choice` means. Its interval stands right beside it."""
+    value = "{} (90% interval {})".format(*estimate(spec, choice.value, choice.interval))
+    names, goal = joined(list(spec.wanted)), spec.goal
+    if spec.is_trade_off:
+        return f"The compromise has a desirability of {value}, where 0 is of no use and 1 is ideal."
+    subject, bound = names, "at least" if goal == "maximize" else "at most"
+    if goal == "target":
+        is_weighted = any(outcome.weight != 1 for outcome in spec.wanted.values())
+        kind = "root mean square " * (not spec.is_tail) + "weighted " * is_weighted
+        targets = joined([f"{outcome.target:.10g}" for outcome in spec.wanted.values()])
+        subject = f"the {kind}distance of {names} from {targets}"
+    if spec.risk == "var":
+        return f"In {asked_percent(spec.level)} of runs, {subject} is expected to be {bound} {value}."
+    if spec.risk == "cvar":
+        worst = asked_percent(round(1 - spec.level, 12))
+        return f"Over the worst {worst} of runs, {subject} is expected to average {value}."
+    worst = "Under the worst conditions" if spec.noise else "At the worst point within the tolerances"
+    where = worst if spec.risk == "worst_case" else "In use"
+    if goal == "yield":
+        kept = joined([f"{name} {_ends(outcome)}" for name, outcome in spec.wanted.items()])
+        return f"{where}, {value} of runs are expected to have {kept}."
+    return f"{where}, {subject} is expected to {'be' if goal == 'target' else 'average'} {value}."
+
+
+def against_today(spec: Spec, found: Recommendation) -> Iterator[str]:
+    if (today := found.current) is None:
+        return
+    if today.inputs == found.inputs:
+        yield "Today's setting is the recommended one."
+    else:
+        value, interval = estimate(spec, today.value, today.interval)
+        yield (
+            f"Today's setting gives {value} ({interval}). The gain is "
+            f"{change_text(spec, today.gain, today.gain_interval)}, and the chance that the recommended "
+            f"setting is really better is {chance_text(today.chance_beaten)}."
+        )
+    if not today.is_allowed:
+        yield "Today's setting breaks a constraint, or keeps a limit less often than asked."
+
+
+def potential(spec: Spec, found: Recommendation) -> str:
+    if math.isinf(found.potential):
+        return "The runs are too few to say how much better another setting could be."
+    if found.potential <= 1e-3 * (found.interval[1] - found.interval[0]):
+        return "With 90% belief, no other setting is better by anything to speak of."
+    return f"With 90% belief, no other setting is better by more than {change_text(spec, found.potential)}."
+
+
+def capability(use: Forecast) -> dict[str, str]:
+    """An outcome's figures against its limits, by their titles; none if it has no limits."""
+    if use.cpk is None or use.ppm is None or use.ppm_interval is None:
+        return {}
+    shares = share_text(1 - use.ppm / 1e6, [1 - end / 1e6 for end in reversed(use.ppm_interval)])
+    return {
+        "within limits": "{} ({})".format(*shares),
+        "ppm outside": "{} ({})".format(*ppm_text(use.ppm, use.ppm_interval)),
+        "Cpk": f"{use.cpk:.2f}" if abs(use.cpk) < 10 else "over 10" if use.cpk > 0 else "under -10",
+    }
+
+
+def largest_share(name: str, shares: Mapping[str, float]) -> str:
+    """Where most of an outcome's variance comes from."""
+    named = [
+        f"{source} ({share:.0%})"
+        for source, share in sorted(shares.items(), key=lambda s: -s[1])[:3]
+        if share >= 0.05
+    ]
+    return f"The variance of {name} comes from {joined(named)}." if named else f"{name} does not vary."
+
+
+def _meaning(spec: Spec, wanted: Mapping[str, Outcome]) -> str:
+    """What the value of the outcomes `wanted` is."""
+    goal, names, is_tail = next(iter(wanted.values())).goal, printable(", ".join(wanted)), spec.is_tail
+    if goal == "target":
+        quantity = f"{'distance' if is_tail else 'root mean squared error'} of {names} from target"
+    else:
+        quantity = f"share of runs with {names} within limits" if goal == "yield" else names
+    if spec.risk == "var":
+        risk, quantity = (
+            "",
+            f"{quantity} that is reached, with the other goals, in {asked_percent(spec.level)} of runs",
+        )
+    elif is_tail:
+        risk = f"{asked_percent(spec.level)} CVaR of the "
+    else:
+        risk = "worst-case " if spec.risk == "worst_case" else "mean " if goal.endswith("imize") else ""
+    return f"the {risk}{quantity}; {'smaller' if goal in ('minimize', 'target') else 'larger'} is better"
+
+
+def goal_meanings(spec: Spec) -> list[str]:
+    """What each goal's value is, in a trade-off."""
+    return [f"For {printable(n)} the value is {_meaning(spec, {n: o})}." for n, o in spec.wanted.items()]
