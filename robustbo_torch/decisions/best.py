@@ -45,13 +45,17 @@ def best_setting(criterion: Criterion, domain: Domain, runs: Tensor | None, seed
         return best
     if not criterion.risk.is_worst_case:
         criterion = with_its_tail(criterion, best.X[0])
-        criterion = replace(criterion, fineness=4 if criterion.is_smooth else 8 if criterion.is_sure else 16)
+        criterion = replace(criterion, fineness=4 if criterion.is_smooth else 6 if criterion.is_rare else 16)
         # A few cases afford joint draws. The estimate would count doubt that they all share as spread.
         is_few = criterion.is_discrete and criterion.risk.is_tail and criterion.stencil.size <= 64
         X = _distinct(domain, best.X)
         if is_few:
             return polish(replace(criterion, fineness=1), expected_score, domain, X[:4])
-        return polish(criterion.sharpened(X, 0), type(criterion).estimate, domain, X[:3])
+        best = polish(criterion.sharpened(X, 0), type(criterion).estimate, domain, X[:3])
+        if not (criterion.limits and criterion.is_rare and domain.pool is None):
+            return best
+        # Where failure lies all around a setting, as many nodes as a search affords still miss some of it.
+        return polish(best.criterion.corrected(best.X[0]), type(criterion).estimate, domain, best.X[:1], 8)
     with torch.no_grad():
         X = (
             rank(best.X, expected_score(criterion, best.X), len(best.X))[0]

@@ -56,6 +56,7 @@ class Criterion:
         is_sure: Whether the goal is a yield so near 100% that only its far tail tells settings apart.
         caution: If set, the limits take the model to err by so many sd against them, and count no doubt.
         aim: The most likely points of failure, if they are to stay as they are.
+        correction: What finer nodes add to the estimated slacks, `batch x c`.
     """
 
     beliefs: Sequence[Belief]
@@ -77,6 +78,7 @@ class Criterion:
     is_sure: bool = False
     caution: float | None = None
     aim: Aim | None = None
+    correction: Tensor | float = 0.0
 
     @classmethod
     def of(
@@ -227,7 +229,7 @@ class Criterion:
             return Spread(scatter, self.count * (4 if self.is_rare else 1), self.is_smooth)
         size = max(16, 4 * int(scatter.varies.sum())) * (1 if self.fineness <= 1 else 4)
         bulk = Spread(scatter, size if self.risk.measure is None else self.count, self.risk.measure is None)
-        each, rounds = max(4, int(12 * self.fineness)), 1 if self.fineness <= 1 else 4
+        each, rounds = max(4, int(12 * self.fineness)), 1 if self.fineness <= 1 else 3
         placement = Placement(scatter, max(64, self.count))
         return Tails(bulk, placement, self._hazards, len(self.beliefs), each, rounds, self.aim)
 
@@ -315,7 +317,21 @@ class Criterion:
     def estimate_slacks(self, X: Tensor) -> Tensor:
         """As `estimate`, for the limits: `... x c`, at least zero where each holds."""
         nodes = self.stencil(X)
-        return self.slacks(*self.predict(X, nodes.points, [limit.output for limit in self.limits]), nodes)
+        believed = self.predict(X, nodes.points, [limit.output for limit in self.limits])
+        return self.slacks(*believed, nodes) + self.correction
+
+    @property
+    def finest(self) -> Self:
+        """With as many nodes as a single setting affords."""
+        runs = max(1, *(belief.output.y.shape[-1] for belief in self.relevant.values()))
+        return replace(self, fineness=max(16, min(96, 20_000 // runs // len(self.relevant))))
+
+    @torch.no_grad()
+    def corrected(self, x: Tensor, fineness: float | None = None) -> Self:
+        """With the limits as finer nodes have them at `x` (`batch x d`), by default the `finest`."""
+        fine = replace(self, fineness=fineness) if fineness else self.finest
+        missed = fine.estimate_slacks(x[None]) - self.estimate_slacks(x[None])
+        return replace(self, correction=self.correction + missed[0])
 
     def predict(self, X: Tensor, points: Tensor, outputs: Sequence[int]) -> tuple[Outputs, Outputs]:
         """The mean and the whole variance of `outputs` at the `points` around `X`; zero for the others."""

@@ -39,9 +39,9 @@ def largest_box(rough: Domain, fine: Domain, extra: Tensor, logged: Tensor, seed
         if len(found) < _STARTS and not any(((b[0] <= start) & (start <= b[1])).all() for _, b in found):
             found.append((start, coarse.grow(box, start, rough.ordered, rounds=8)))
     for start, box in sorted(found, key=lambda each: -float(coarse.size(coarse.on_levels(each[1])))):
-        box = exact.verified(exact.grow(exact.on_levels(box), start, fine.continuous, rounds=3), start)
-        if box is not None:
-            return fine.snap(fine.from_unit(box))
+        grown = exact.grow(exact.on_levels(box), start, fine.continuous, rounds=3)
+        if (sure := exact.verified(grown, start)) is not None:
+            return fine.snap(fine.from_unit(sure))
     return None
 
 

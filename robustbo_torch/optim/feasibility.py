@@ -73,6 +73,8 @@ class Feasibility:
         domain = self.domain
         if not domain.is_constrained:
             return domain.snap(X)
+        if domain.is_costly and not self.violation(domain.snap(X)).any():
+            return domain.snap(X)
         if not domain.levels:
             return self._project(domain.snap(X), domain.continuous, iterations)
         X = domain.snap(self._project(domain.snap(X), domain.ordered, iterations))
@@ -108,7 +110,8 @@ class Feasibility:
             return domain.from_unit(ascend(objective, U, free, iterations, (), tolerance)[0]).where(free, X)
 
         def with_slacks(U: Tensor) -> Tensor:
-            slack = self.slack(domain.from_unit(U))
+            # Aiming a little inside spares the steps that would bring it back afterwards.
+            slack = self.slack(domain.from_unit(U)) - 0.1 * tolerance * ~self.is_equality
             return torch.cat([objective(U).unsqueeze(-1), slack, -slack[..., self.is_equality]], dim=-1)
 
         if domain.is_costly:

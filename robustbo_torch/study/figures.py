@@ -105,7 +105,11 @@ def ppm_text(ppm: float, interval: Sequence[float]) -> tuple[str, str]:
     digits = 1 if interval[1] > 10 * interval[0] else 2
 
     def text(each: float) -> str:
-        return "<0.001" if each < 0.001 else f"{float(rounded(each, digits + (each > 5e4))):,.12g}"
+        return (
+            "<0.001"
+            if each < 0.001
+            else f"{float(rounded(each, digits + (each > 9e5) + (each > 1e5 and digits == 1))):,.12g}"
+        )
 
     low, high = map(text, interval)
     return text(ppm), high if high == "<0.001" else f"{low.replace('<0.001', '0')} to {high}"

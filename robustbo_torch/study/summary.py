@@ -75,7 +75,8 @@ def _goals(spec: Spec, found: Recommendation) -> list[str]:
 
 def _outcomes(spec: Spec, found: Recommendation) -> Iterator[str]:
     has_bias = any(use.bias is not None for use in found.outcomes.values())
-    rows, limited = [["outcome", "mean", *["bias"] * has_bias, "spread (sd)", "asked"]], []
+    rows = [["outcome", "mean", *["bias"] * has_bias, "spread (sd)", "asked"]]
+    limited: list[list[str]] = []
     for name, use in found.outcomes.items():
         mean = estimate_text(use.mean, (use.mean, use.mean + use.spread / 2))[0]
         bias = ["" if use.bias is None else rounded(use.bias)] * has_bias

@@ -37,9 +37,8 @@ def failure_rate(
         nodes = each.stencil(X)
         return log_failure(windows, *each.predict(X, nodes.points, each.outputs), nodes)[0].clamp_max(0)
 
-    runs = max(len(criterion.beliefs[window.output].output.y) for window in windows)
-    rate = expected(replace(sure, fineness=max(16, min(128, 20_000 // runs) // len(windows))))
-    few = replace(sure, fineness=4)
+    few = replace(sure, fineness=3).sharpened(X, 0)
+    rate = expected(few.finest)
     nodes = few.stencil(X)
     draws = log_failure(windows, *JointDraws(512, noise_doubt).outcomes(few, X, nodes), nodes)[:, 0]
     # Draws afford few nodes. The expected rate affords many, and shows what the few miss.

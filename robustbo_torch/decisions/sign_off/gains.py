@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from robustbo_torch.decisions.best import polish, promising_runs, with_its_tail
+from robustbo_torch.decisions.best import nearby_best, promising_runs, with_its_tail
 from robustbo_torch.decisions.criterion import Criterion
 from robustbo_torch.decisions.sign_off.joint import JointDraws
 from robustbo_torch.models.noise.aleatoric import VarianceFunction
@@ -17,6 +17,9 @@ from robustbo_torch.optim.feasibility import allowed_or
 from robustbo_torch.optim.search import around, rank
 
 _BELIEF = 0.9
+# Runs crowd where the function looks best, so a model is too sure of the rest. This was set on the tuning
+# problems of the sign_off benchmark, for the potential to hold in nine cases of ten.
+_WIDENING = 1.4
 # A setting counts as a rival while it meets the limits with the model's errors this many sd in its favour.
 _HOPE = 1.7
 
@@ -77,10 +80,14 @@ def potential(
                 X = X[(in_chunks(slacks, X, criterion.cost) >= -1e-9).all(-1)] if len(X) else X
             if len(X) > 400:
                 X = rank(X, in_chunks(criterion.estimate, X, criterion.cost), 400)[0]
-        X = X.unique(dim=0)
-        merits = JointDraws(64, is_rough=True).merits(criterion, torch.cat([x[None], X]))
-        gains = merits[:, 1:] - merits[:, :1]
-        return torch.cat([x[None], rank(X, gains.quantile(0.97, dim=0), count)[0]]) if len(X) else x[None]
+        X = torch.cat([x[None], torch.cat([X, starts]).unique(dim=0)])
+        merits = JointDraws(128, None, True, _WIDENING).merits(criterion, X)
+        gains = merits - merits[:, :1]
+        # Rivals on one hill win in the same draws, so each draw's winner goes before any runner-up.
+        most, winners = gains.max(-1)
+        wins = torch.zeros_like(gains[0]).scatter_reduce(0, winners, most, "amax")
+        hope = gains.quantile(0.97, dim=0)
+        return torch.cat([x[None], rank(X[1:], (hope + 2 * wins)[1:], count)[0]])
 
     size = 192 if criterion.averaged is not None and not criterion.limits else 96
     X = domain.sample(size, seed)
@@ -88,25 +95,21 @@ def potential(
         # The model knows least in the corners, where even samples never go.
         corners = domain.snap(domain.from_unit(domain.to_unit(X[: size // 4]).round()))
         near = around(domain, starts[-1:], size // 4, seed, (0.002, 0.3))
-        X = strongest(torch.cat([X, corners, near, starts, promising_runs(criterion, domain, runs, 8)]), 12)
-        X = torch.cat([X, starts, around(domain, X, size // 3, seed + 1, (0.002, 0.2))])
-    merits = JointDraws(512, noise_doubt).merits(criterion, strongest(X, size // 4))
+        X = strongest(torch.cat([X, corners, near, promising_runs(criterion, domain, runs, 8)]), 12)
+        X = torch.cat([X, around(domain, X, size // 3, seed + 1, (0.002, 0.2))])
+    merits = JointDraws(512, noise_doubt, False, _WIDENING).merits(criterion, strongest(X, size // 4))
     return float((merits.amax(-1) - merits[:, 0]).quantile(_BELIEF))
 
 
 def _within_hope(criterion: Criterion, domain: Domain, x: Tensor) -> tuple[Constraint, Tensor]:
     """The limits at their most lenient, and settings on the way from `x` to the best that then meets them."""
+    # The search for x had more nodes. The few here must not open or close a gap of their own.
     hopeful = replace(criterion, caution=-_HOPE, fineness=1)
-    with torch.no_grad():
-        # The search for x had more nodes. The few here must not open or close a gap of their own.
-        offset = replace(hopeful, fineness=16).estimate_slacks(x[None]) - hopeful.estimate_slacks(x[None])
-
-    def slacks(X: Tensor) -> Tensor:
-        return hopeful.estimate_slacks(X) + offset
-
+    near = hopeful.sharpened(x[None], 4).corrected(x, fineness=16)
     best = x[None]
     if domain.pool is None:
         with suppress(NoFeasibleSetting):
-            relaxed = domain.where(slacks, is_costly=True)
-            best = polish(replace(criterion, limits=()), type(criterion).estimate, relaxed, best, 8).X[:1]
-    return slacks, domain.snap(x.lerp(best, x.new_tensor([[0.0], [0.5], [1.0]])))
+            relaxed = domain.where(near.estimate_slacks, is_costly=True)
+            best = nearby_best(replace(criterion, limits=()), relaxed, best).X[:1]
+    anywhere = replace(near, aim=None).estimate_slacks
+    return anywhere, domain.snap(x.lerp(best, x.new_tensor([[0.0], [0.5], [1.0]])))

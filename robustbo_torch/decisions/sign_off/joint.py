@@ -27,11 +27,15 @@ _MOST_RUNS_FOR_MEMBERS = 150
 
 @dataclass(frozen=True)
 class JointDraws:
-    """`count` of them, a multiple of 32. `is_rough` ones are of the best model alone, for screening."""
+    """`count` of them, a multiple of 32. `is_rough` ones are of the best model alone, for screening.
+
+    `widening` multiplies every error.
+    """
 
     count: int
     noise_doubt: VarianceFunction | None = None
     is_rough: bool = False
+    widening: float = 1.0
 
     @torch.no_grad()
     def merits(self, criterion: Criterion, X: Tensor) -> Tensor:
@@ -104,7 +108,7 @@ class JointDraws:
         cross = among if values is anchors else belief.covariance(values, anchors)
         factor = normalize(cross @ inverse_factor(among, belief.jitter(anchors, among)), dim=-1, eps=1e-300)
         half = np.random.default_rng(seed).standard_normal((self.count // 2, len(among)))
-        stretch = local_stretch(belief, X[:1]).clamp_min(1)
+        stretch = self.widening * local_stretch(belief, X[:1]).clamp_min(1)
         return stretch * tensor_like(np.concatenate([half, -half]), X) @ factor.mT
 
     def _members(self, belief: Belief) -> list[tuple[Belief, Tensor]]:

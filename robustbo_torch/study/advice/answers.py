@@ -15,13 +15,15 @@ from robustbo_torch.optim.feasibility import Feasibility
 from robustbo_torch.study.advice import cautions, fronts
 from robustbo_torch.study.advice.advisor import Advisor, in_the_users_terms
 from robustbo_torch.study.advice.deciding import Decision
-from robustbo_torch.study.advice.designs import count_settings, starting_runs
+from robustbo_torch.study.advice.designs import count_settings, distance_to_nearest, starting_runs
 from robustbo_torch.study.advice.problem import forecast, without_variation
 from robustbo_torch.study.advice.verdicts import Evidence, verdict
 from robustbo_torch.study.results import Choice, Current, Environment, Forecast, Recommendation
 
 # A loop goes on until it has this many times the settings that it starts with.
 _LEAST_TO_STOP = 1.5
+# As a share of every range.
+_NEAR = 0.2
 
 
 def answers_in(advisor: Advisor, environment: Environment) -> "Answers":
@@ -90,10 +92,17 @@ class Answers:
         best = x if self._best.inputs == self.spec.current else self.decision.X
         low, high, chance = gain_over(criterion, best, x, gain, advisor.noise_doubt)
         domain = replace(self.domain, equalities=())
-        domain = domain.where(replace(criterion, fineness=16).estimate_slacks) if criterion.limits else domain
+        domain = domain.where(criterion.finest.estimate_slacks) if criterion.limits else domain
         is_allowed = bool(Feasibility(domain, x[None]).violation(x[None]) < 1e-6)
         parts = (today.value, today.interval, chance, gain, (low, high), is_allowed, self.forecasts(x))
         return Current(self.spec.current, *parts)
+
+    def _has_a_suspect_near(self, x: Tensor) -> bool:
+        """No run at `x` would settle one elsewhere, so that is no reason to confirm it."""
+        X = [suspect.x for model in self.advisor.surrogate.outcomes.values() for suspect in model.suspects]
+        return bool(X) and bool(
+            distance_to_nearest(self.advisor.encoding.domain, x[None], torch.stack(X), torch.inf) < _NEAR
+        )
 
     @property
     def recommendation(self) -> Recommendation:
@@ -123,10 +132,10 @@ class Answers:
         )
         doubts += [
             *advisor.doubts(self.environment),
-            *cautions.about_the_rates(spec, surrogate),
             *cautions.about_the_promise(spec, surrogate, best.value, forecasts),
             *cautions.untried(encoding, advisor.done, x),
         ]
+        (doubts if spec.limits else notes).extend(cautions.about_the_rates(spec, surrogate))
         notes += [
             *cautions.nothing_varies(spec, criterion),
             *cautions.beyond_the_runs(encoding, criterion, advisor.done, x),
@@ -135,5 +144,7 @@ class Answers:
         found = Recommendation(
             best.inputs, best.value, best.interval, nominal, [*unmet, *doubts, *notes], forecasts
         )
+        if not self._has_a_suspect_near(x):
+            doubts = [text for text in doubts if text not in cautions.about_suspects(surrogate)]
         found = replace(found, current=self._current(), potential=self.potential)
         return replace(found, verdict=verdict(advisor, self.environment, x, found, Evidence(unmet, doubts)))

@@ -57,8 +57,8 @@ def about_the_rates(spec: Spec, surrogate: Surrogate) -> Iterator[str]:
         if count := sum(not low <= suspect.value <= high for suspect in model.suspects):
             share = count / (len(model.Y) + len(model.suspects))
             yield (
-                f"The ppm of {name} leaves out {counted(count, 'discounted run')} beyond its limits. If such runs "
-                f"happen in use too, they add about {float(rounded(1e6 * share)):,.0f} ppm."
+                f"The ppm of {name} leaves out {counted(count, 'discounted run')} beyond its limits. If such "
+                f"runs happen in use too, they add about {float(rounded(1e6 * share)):,.0f} ppm."
             )
 
 

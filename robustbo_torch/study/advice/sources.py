@@ -3,6 +3,7 @@
 from collections.abc import Collection
 
 import numpy as np
+from torch import Tensor
 
 from robustbo_torch.perturbations import (
     Ball,
@@ -31,13 +32,18 @@ def perturbation_of(encoding: Encoding, names: Collection[str]) -> Perturbation:
             deviations[:, encoding.columns[name][0]] = encoding.deviations[name]
         total += Empirical(deviations)
     total = total.before_log([encoding.columns[name][0] for name, v in spec.variables.items() if v.log])
+    if spec.edge == "fail":
+        return total.failing_outside(edge_of(encoding), spec.fail_value or 0.0)
+    return total.truncated(edge_of(encoding)) if spec.edge == "truncate" else total
+
+
+def edge_of(encoding: Encoding) -> Tensor:
+    """The inputs' ranges in their own units, `2 x d`."""
     limits = encoding.bounds.numpy().copy()
-    for name, variable in spec.inputs.items():
+    for name, variable in encoding.spec.inputs.items():
         if not variable.labels:
             limits[:, encoding.columns[name][0]] = variable.range or variable.bounds
-    if spec.edge == "fail":
-        return total.failing_outside(tensor(limits), spec.fail_value or 0.0)
-    return total.truncated(tensor(limits)) if spec.edge == "truncate" else total
+    return tensor(limits)
 
 
 def _by_column(encoding: Encoding, values: dict[str, float]) -> np.ndarray:

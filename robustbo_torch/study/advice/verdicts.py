@@ -15,9 +15,9 @@ from robustbo_torch.study.advice.designs import distance_to_nearest
 from robustbo_torch.study.results import Environment, NamedValues, Recommendation, Verdict
 
 # The widths of an interval that is narrow, and of one that says nothing, in the usual spread of the values.
-_NARROW, _HOPELESS = 0.25, 2.5
+_NARROW, _HOPELESS = 0.5, 2.5
 # That spread, for values from 0 to 1.
-_SPREAD_OF = {"yield": 0.2, "trade_off": 0.35}
+_SPREAD_OF = {"yield": 0.16, "trade_off": 0.25}
 # A run is near within this share of every range. A limit is in doubt if it may fail so many times too often.
 _NEAR, _TOO_OFTEN = 0.1, 2.0
 _SURE_GAIN, _RUNS_TO_CONFIRM = 0.95, 3
@@ -45,13 +45,15 @@ def verdict(
         return Verdict("unmet", evidence.unmet, [])
     if today and today.is_allowed and not evidence.doubts:
         is_level = today.chance_beaten < _SURE_GAIN and width <= _NARROW * spread
-        if is_level and found.potential + today.gain_interval[1] < _NARROW * spread / 2:
+        if is_level and found.potential + today.gain_interval[1] < _NARROW * spread / 4:
             return Verdict("keep", ["No other setting is surely better, or likely to be much better."], [])
-    reasons = [*_open_questions(advisor, x, found, width > _NARROW * spread)]
+    # A sure gain is reason enough to change, though its size be rough.
+    is_wide = width > _NARROW * spread * (2 if today and today.chance_beaten >= _SURE_GAIN else 1)
+    reasons = [*_open_questions(advisor, x, found, is_wide)]
     reasons += ["The warnings give cause to doubt the model."] * bool(evidence.doubts)
     if reasons:
         return Verdict("confirm", reasons, _confirming_runs(advisor, environment, x, found))
-    reasons = ["Runs near it bear the model out, and its value is known closely."]
+    reasons = ["Runs at or near it bear the model out."]
     return Verdict(
         "use",
         reasons + ["It is surely better than today's."] * bool(today and today.is_allowed and today.gain),

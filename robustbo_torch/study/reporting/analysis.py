@@ -11,18 +11,20 @@ import torch
 from pandas import DataFrame
 from torch import Tensor
 
+from robustbo_torch.decisions.criterion import Criterion
 from robustbo_torch.decisions.draws import assess
-from robustbo_torch.decisions.goals import root
+from robustbo_torch.decisions.goals import Extremum, root
 from robustbo_torch.decisions.stencils import Spread
 from robustbo_torch.models.fit.warps import Warp
 from robustbo_torch.numerics import in_chunks
 from robustbo_torch.optim.domain import Domain
 from robustbo_torch.perturbations import Perturbation
+from robustbo_torch.risk import Risk
 from robustbo_torch.study.advice.advisor import Advisor
 from robustbo_torch.study.advice.answers import answers_in
 from robustbo_torch.study.advice.encoding import Encoding
 from robustbo_torch.study.advice.look_up import LookUp
-from robustbo_torch.study.advice.sources import perturbation_of
+from robustbo_torch.study.advice.sources import edge_of, perturbation_of
 from robustbo_torch.study.errors import StudyError
 from robustbo_torch.study.results import Choice, Environment, NamedValues, Recommendation
 from robustbo_torch.study.spec import STATE
@@ -193,12 +195,16 @@ class Analysis:
         edges = np.linspace(low - margin, high + margin, bins + 1)
         return edges, mixture.below(torch.from_numpy(edges)[:, None]).diff(dim=0).T.numpy()
 
-    @torch.no_grad()
-    def model_sd(self, name: str, choice: Choice) -> float:
-        """How far the model's mean of an outcome may be off at a setting."""
-        belief = self.advisor.surrogate.outcomes[name].belief
-        x = self.point(choice)
-        return float(belief.quantiles(belief.at(x[None]), x.new_tensor([-1, 1])).diff(dim=0)) / 2
+    def mean_interval(self, name: str, choice: Choice) -> tuple[float, float]:
+        """The 90% credible interval of an outcome's mean in use."""
+        old, goal = self.criterion, Extremum(list(self.spec.outcomes).index(name))
+        parts = (old.beliefs, None, old.perturbation, old.scatter, goal.on([b.warp for b in old.beliefs]))
+        mean = Criterion(*parts, Risk("expectation"))
+        if name in self.spec.bounded and old.scatter.fail_value is not None:
+            # As in its forecast, it counts only the runs that stay inside the edge.
+            mean = mean.under(old.perturbation.truncated(edge_of(self.encoding)))
+        _, low, high = assess(mean.prepared(), self.point(choice)[None])
+        return float(low), float(high)
 
     def noise_sd(self, name: str) -> float:
         """Of the process, at the recommended setting."""

@@ -57,7 +57,7 @@ def shares(charts: Charts, table: DataFrame) -> Chart:
         axes.bar_label(bars, [f"{round(100 * share)}%" for share in table[outcome]], padding=3, fontsize=8)
         letters.ticks(axes.yaxis, names)
         letters.title(axes.xaxis, f"share of the variance of {letters.header(outcome)}")
-        axes.set_xlim(1.4 * min(table[outcome].min(), 0), 1.2 * max(table[outcome].max(), 1))
+        axes.set_xlim(1.4 * min(table[outcome].min(), 0), 1.2 * max(table[outcome].max(), 0.5))
         as_rows(axes, len(table))
 
     panels = [

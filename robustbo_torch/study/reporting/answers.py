@@ -4,7 +4,6 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from robustbo_torch.decisions.draws import REACH
 from robustbo_torch.study import statements
 from robustbo_torch.study.advice.sensitivity import variance_shares
 from robustbo_torch.study.advice.tolerances import tolerance_table
@@ -172,8 +171,8 @@ def _forecasts(analysis: Analysis) -> Iterator[Html]:
         rows.append([tag("span", tag("strong", name), ": ", statements.wish(spec, name))])
         columns = []
         for choice, use in ((found, found.outcomes[name]), (rival, others[name])):
-            reach = REACH * analysis.model_sd(name, choice)
-            mean = "{} ({})".format(*estimate_text(use.mean, (use.mean - reach, use.mean + reach)))
+            low, high = analysis.mean_interval(name, choice)
+            mean = "{} ({})".format(*estimate_text(use.mean, (min(low, use.mean), max(high, use.mean))))
             columns.append(statements.capability(use) | {"mean": mean, "spread (sd)": rounded(use.spread)})
         rows += [[title, *(_with_interval(column[title]) for column in columns)] for title in columns[0]]
     yield table(["", "Recommended", "Today" if found.current else "Ignoring variation"], rows)
@@ -212,6 +211,9 @@ def _window(analysis: Analysis, charts: Charts) -> Iterator[Html]:
         return
     yield tag("h2", "How far may the operator stray?")
     probability = max([spec.probability or 0.0, *spec.limits.values()]) or 0.95
+    if spec.goal == "yield" and not spec.limits:
+        # No probability was asked for, so take one that the best setting clears with room to spare.
+        probability = next((p for p in (0.95, 0.9, 0.8) if 1 - p > 2 * (1 - found.interval[0])), 0.5)
     try:
         if reason := why_no_window(spec):
             raise StudyError(reason)

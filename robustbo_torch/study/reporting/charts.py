@@ -164,7 +164,11 @@ class Charts:
                 axes.stairs(share, edges, color=key.color, linestyle=key.style()["linestyle"], linewidth=1.4)
             for key, level in self._marks(name):
                 axes.axvline(level, **key.style())
-                above = {"transform": axes.get_xaxis_transform(), "ha": "center", "va": "bottom"}
+                above: dict[str, Any] = {
+                    "transform": axes.get_xaxis_transform(),
+                    "ha": "center",
+                    "va": "bottom",
+                }
                 axes.text(level, 1.0, f"{level:.6g}", color=key.color, fontsize=8, **above)
             self.letters.title(axes.xaxis, self.letters.header(name))
             self.letters.title(axes.yaxis, "share of runs")
