@@ -45,6 +45,7 @@ class Aim(NamedTuple):
 
     centers: Tensor  # ... x H x 2 x (f + m)
     cases: Tensor  # ... x H x 2 x K: the chances with which to draw them
+    widths: Tensor  # ... x H x f: the standard deviations of the nodes that are spread wide
 
 
 @dataclass(frozen=True)
@@ -106,11 +107,30 @@ class Tails:
             # Where a border curves away, whole steps would swing from side to side.
             between = normalize(ahead + 0.5 * centers, dim=-1) * ahead.norm(dim=-1, keepdim=True)
             centers = between if step else ahead
-        if len(chances) == 1:
-            return Aim(centers, torch.ones_like(centers[..., :1]))
         rate = centers.norm(dim=-1, keepdim=True) / slope.norm(dim=-1, keepdim=True).clamp_min(1e-30)
         harm = rate * (margins.amin(-1, keepdim=True) - margins)
-        return Aim(centers, 0.7 * (chances.log() + harm).softmax(-1) + 0.3 * chances)
+        cases = 0.7 * (chances.log() + harm).softmax(-1) + 0.3 * chances
+        return Aim(centers, cases, self._widths(X, centers.norm(dim=-1).amin(-1, keepdim=True), cases))
+
+    @torch.no_grad()
+    def _widths(self, X: Tensor, radius: Tensor, cases: Tensor) -> Tensor:
+        """Wide along the factors that harm a hazard on their own, or in a quick search along all."""
+        size = len(self.placement.factors)
+        counts = radius.new_ones(size)
+        if self.rounds > 1 and size > 2:
+            eye = torch.eye(size, dtype=X.dtype, device=X.device)
+            z = from_normal(
+                self.placement.factors, radius.unsqueeze(-1) * torch.cat([eye, -eye, 0 * eye[:1]])
+            )
+            quiet, case = X.new_zeros(1, self.outputs), cases[..., :1, :].argmax(-1).expand(z.shape[:-1])
+            points = (self.placement(X, *each)[0] for each in zip(case.unbind(-2), z.unbind(-3), strict=True))
+            margins = torch.stack([h.margin(p, quiet) for h, p in zip(self.hazards, points, strict=True)], -2)
+            drops = (margins[..., -1:] - margins[..., :size].minimum(margins[..., size:-1])).clamp_min(1e-30)
+            counts = drops / drops.amax(-1, keepdim=True)
+        # A ball that fails as seldom as a half-space lies farther out, the more factors it spans.
+        spanned = counts.sum(-1, keepdim=True)
+        variance = (radius + 0.5 * (spanned - 1).sqrt()).square() / spanned
+        return (1 + (variance - 1).clamp_min(0) * counts).sqrt()
 
     def _linearised(self, X: Tensor, centers: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The margin in each case; and in the worst, its tangent's slope in the factors and value at zero."""
@@ -145,16 +165,13 @@ class Tails:
 
     def _draw(self, aim: Aim) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The normals (`... x k x (f + m)`), the cases, and the weights without and with the noise."""
-        (centers, cases), chances, size = aim, self.placement.chances, len(self.placement.factors)
+        (centers, cases, widths), chances, size = aim, self.placement.chances, len(self.placement.factors)
         along, aside, wide, shares = (
             tensor_like(a, centers) for a in _pattern(self.each, size, self.outputs)
         )
         heading = normalize(centers, dim=-1).unsqueeze(-2)
         near = centers.unsqueeze(-2) + aside + (along - (aside * heading).sum(-1, keepdim=True)) * heading
-        # A ball that fails as seldom as a half-space lies farther out, the more factors there are.
-        radius = centers.norm(dim=-1).amin(-1) + 0.5 * math.sqrt(size - 1)
-        width = (radius / math.sqrt(size)).clamp_min(1)[..., None, None]
-        widths = pad(width.expand(*width.shape[:-1], size), (0, self.outputs), value=1.0)
+        widths = pad(widths, (0, self.outputs), value=1.0).unsqueeze(-2)
         u = torch.cat([near, (widths * wide).unsqueeze(-3)], dim=-3).flatten(-4, -2)
 
         means = pad(centers, (0, 0, 0, 1)).flatten(-3, -2)

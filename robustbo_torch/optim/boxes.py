@@ -176,9 +176,9 @@ class _Boxes:
             if slacks[0] >= -1e-6:
                 return box
             for share in (0.001 * 1.8**step for step in range(13)):
-                # Levels give way only once the continuous inputs cannot mend it.
-                shrunk = box.lerp(target, min(share, 1.0))
-                smaller = self.on_levels(shrunk.where(self.domain.continuous | (share > 0.3), box))
+                # Levels, and ends at the bounds, give way only once the others cannot mend it.
+                gives = self.domain.continuous & (((box - 0.5).abs() < 0.5 - 1e-9) | (share > 0.05))
+                smaller = self.on_levels(box.lerp(target, min(share, 1.0)).where(gives | (share > 0.3), box))
                 with torch.no_grad():
                     if (self._least(smaller, known[:16]) >= 0).all():
                         break

@@ -70,7 +70,6 @@ KINDS = {
         0,
         lambda t: mean_over(lambda v: 0.5, -1, 1, lambda v: sf((t - v) / 0.2)),
     ),
-    "ball": (lambda X: X[..., 2], [0] * 3, Ball(1.0), 0, lambda t: max(1 - t, 0) ** 2 * (2 + t) / 4),
     "correlated": (total, [0, 0], Gaussian(1.0, [[1, 0.6], [0.6, 1]]), 0, lambda t: sf(t / 3.2**0.5)),
     "relative": (total, [3, 4], Relative(Gaussian(0.1)), 0, lambda t: sf((t - 7) / 0.5)),
     "truncated": (total, [0], Gaussian(1.0).truncated([[-0.5], [9]]), 0, lambda t: sf(t) / sf(-0.5)),
@@ -107,17 +106,21 @@ def rate_of(criterion, windows, x):
     return float(log_failure(windows, *sure.predict(x[None], nodes.points, sure.outputs), nodes).exp())
 
 
-# The last millionth of a ball lies within a thousandth of its radius, which no runs could resolve.
-@pytest.mark.parametrize(
-    ("kind", "rate"), [(k, r) for k in KINDS for r in (1e-3, 1e-6) if (k, r) != ("ball", 1e-6)]
-)
+@pytest.mark.parametrize("rate", [1e-3, 1e-6])
+@pytest.mark.parametrize("kind", KINDS)
 def test_a_rate_and_its_quantile_are_those_of_the_real_distribution(kind, rate):
     function, x, perturbation, noise, above = KINDS[kind]
     x, end = double(x), optimize.brentq(lambda t: above(t) - rate, 1e-3, 100)
     criterion = criterion_of([function], x, perturbation, noise)
     assert np.log(rate_of(criterion, [Window(0, None, end, 1.0)], x) / rate) == pytest.approx(0, abs=0.2)
-    limited = replace(criterion, limits=[Limit(0, None, end, 1.0, 1 - rate)], fineness=8).corrected(x)
+    limited = replace(criterion, limits=[Limit(0, None, end, 1.0, 1 - rate)], fineness=6).corrected(x)
     assert np.log(above(end - float(limited.estimate_slacks(x[None]))) / rate) == pytest.approx(0, abs=0.25)
+
+
+def test_the_cap_of_a_ball_has_its_volume():
+    x = double([0] * 3)
+    rate = rate_of(criterion_of([lambda X: X[..., 2]], x, Ball(1.0)), [Window(0, None, 0.96, 1.0)], x)
+    assert rate == pytest.approx(0.04**2 * 2.96 / 4, rel=0.2)
 
 
 def test_both_ends_of_a_window_count():

@@ -96,7 +96,7 @@ def test_the_gain_over_today_is_from_the_joint_posterior():
     assert today.gain == pytest.approx(float(gains.mean()), abs=0.03 * half)
     # Intervals widen where nearby runs surprise the model, and the two values' errors nearly cancel.
     stretch = np.diff(today.gain_interval)[0] / (2 * half)
-    assert 0.9 < stretch < 2 and half < np.diff(today.interval)[0] / 4
+    assert 0.75 < stretch < 1.6 and half < np.diff(today.interval)[0] / 4
     assert today.chance_beaten == pytest.approx(
         stats.norm.cdf(1.645 * today.gain / (stretch * half)), abs=0.03
     )

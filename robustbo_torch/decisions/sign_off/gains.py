@@ -17,9 +17,10 @@ from robustbo_torch.optim.feasibility import allowed_or
 from robustbo_torch.optim.search import around, rank
 
 _BELIEF = 0.9
-# Runs crowd where the function looks best, so a model is too sure of the rest. This was set on the tuning
-# problems of the sign_off benchmark, for the potential to hold in nine cases of ten.
-_WIDENING = 1.4
+# Factors on the model's errors, set on the tuning problems of the sign_off benchmark. Runs crowd where the
+# function looks best, so a model is too sure of the rest; and an interval's allowance for a kink is too much
+# for a difference.
+_WIDENING, _NARROWING = 1.4, 0.8
 # A setting counts as a rival while it meets the limits with the model's errors this many sd in its favour.
 _HOPE = 1.7
 
@@ -44,7 +45,7 @@ def gain_over(
     X = torch.stack([x, other])
     criterion = with_its_tail(replace(criterion, fineness=2), X)
     criterion = criterion.sharpened(X, keep=6) if criterion.risk.is_worst_case else criterion
-    gains = -JointDraws(2048, noise_doubt).merits(criterion, X).diff(dim=-1)[:, 0]
+    gains = -JointDraws(2048, noise_doubt, widening=_NARROWING).merits(criterion, X).diff(dim=-1)[:, 0]
     low, high = gains.quantile(X.new_tensor([0.05, 0.95])).tolist()
     # Two yields that are both perfect in a draw tie.
     chance = float(((gains > 0).to(X) + (gains >= 0).to(X)).mean() / 2)
