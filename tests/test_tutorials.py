@@ -20,7 +20,7 @@ TUTORIALS = ROOT / "tutorials"
 TOPICS = "surrogate robust-design expected-value worst-case environment adversarial-surrogate target"
 PAGES = [
     "README.md",
-    *(f"docs/{name}.md" for name in [*TOPICS.split(), "several-goals", "commands", "problems"]),
+    *(f"docs/{name}.md" for name in [*TOPICS.split(), "several-goals", "sign-off", "commands", "problems"]),
 ]
 
 

@@ -1,6 +1,5 @@
 """The report's numbers are checked against draws pushed through BoTorch's own posterior."""
 
-
 import numpy as np
 import pytest
 import torch
