@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial, reduce
+from functools import cached_property, partial
 from statistics import NormalDist
 from typing import Self
 
@@ -13,10 +13,11 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from robustbo_torch.decisions.goals import BLUR, Goal, Limit, Outputs, Window, root
+from robustbo_torch.decisions.goals import BLUR, Goal, Limit, Outputs, root
+from robustbo_torch.decisions.limits import log_failure, margins_asked, slack_among
 from robustbo_torch.decisions.noise_draws import NoiseDraws
 from robustbo_torch.decisions.stencils import Cover, Nodes, Pointwise, Spread
-from robustbo_torch.decisions.tails import Aim, Hazard, Tails
+from robustbo_torch.decisions.tails import Aim, Tails, hazards_of
 from robustbo_torch.models.noise.aleatoric import VarianceFunction
 from robustbo_torch.models.posterior.belief import Belief, Values
 from robustbo_torch.models.posterior.beliefs import read_beliefs, require_one_output
@@ -231,30 +232,14 @@ class Criterion:
         bulk = Spread(scatter, size if self.risk.measure is None else self.count, self.risk.measure is None)
         each, rounds = max(4, int(12 * self.fineness)), 1 if self.fineness <= 1 else 3
         placement = Placement(scatter, max(64, self.count))
-        return Tails(bulk, placement, self._hazards, len(self.beliefs), each, rounds, self.aim)
+        hazards = hazards_of(self.goal, self.risk, self.limits, self.joint_level, self._single)
+        return Tails(bulk, placement, hazards, len(self.beliefs), each, rounds, self.aim)
 
-    @property
-    def _hazards(self) -> list[Hazard]:
-        def of(window: Window) -> Callable[[Tensor, Tensor], Tensor]:
-            return partial(self._single, [window.output], lambda y: window.margin(y[window.output]))
-
-        def depth(*levels: float | None) -> float:
-            return max(0.1, NormalDist().inv_cdf(max(level or 0.5 for level in levels)))
-
-        hazards = [Hazard(of(limit), depth(limit.probability, self.joint_level)) for limit in self.limits]
-        quiet = [self.scatter.zero.new_zeros(())] * len(self.beliefs)
-        for goal in self.goal.parts if self.risk.name in ("var", "cvar") else ():
-            utility = partial(goal.utility, variance=quiet)
-            hazards.append(Hazard(partial(self._single, goal.outputs, utility), depth(self.risk.level)))
-        return hazards + [Hazard(of(window), None) for window in self.goal.borders]
-
-    def _single(
-        self, outputs: Sequence[int], margin: Callable[[Outputs], Tensor], points: Tensor, normals: Tensor
-    ) -> Tensor:
-        """The `margin` of single runs at `points`, with this standard noise."""
+    def _single(self, outputs: Sequence[int], points: Tensor, normals: Tensor) -> Outputs:
+        """Single runs at `points`, with this standard noise in `outputs`."""
         y, variance = self.predict(points, points, outputs)
         noisy = {i: y[i] + root(variance[i]) * self.signs[i] * normals[..., i] for i in outputs}
-        return margin([noisy.get(index, each) for index, each in enumerate(y)])
+        return [noisy.get(index, each) for index, each in enumerate(y)]
 
     @property
     def cost(self) -> int:
@@ -377,19 +362,8 @@ class Criterion:
 
     def _pointwise_slack(self, limit: Limit, points: Tensor) -> Tensor:
         limits = self.limits if self.joint_level else [limit]
-        return self._slack_at(limit, *self.predict(points, points, [each.output for each in limits]))
-
-    def _slack_at(self, limit: Limit, f: Outputs, variance: Outputs) -> Tensor:
-        """At single points. To hold together, a limit has to make up for the others' failures."""
-        others = [
-            c.share(f[c.output], variance[c.output])
-            for c in self.limits
-            if self.joint_level and c is not limit
-        ]
-        needed = (
-            reduce(torch.mul, others).clamp_min(1e-3).reciprocal() if others else f[limit.output].new_ones(())
-        )
-        return limit.slack(f[limit.output], variance[limit.output], (self.joint_level or 0.0) * needed)
+        believed = self.predict(points, points, [each.output for each in limits])
+        return slack_among(limit, limits, self.joint_level, *believed)
 
     def score(self, f: Outputs, variance: Outputs, nodes: Nodes) -> Tensor:
         """The risk (`...`), were `f` and `variance` (each `... x k`) the truth at the nodes."""
@@ -426,16 +400,13 @@ class Criterion:
     def slacks_at(self, f: Outputs, variance: Outputs, nodes: Nodes, level: float | None) -> Tensor:
         """One for each limit; and with a `level`, one for all at once in place of those that it implies."""
         if self.risk.is_worst_case or self.scatter.is_zero:
-            own = (self._slack_at(limit, f, variance) / limit.scale for limit in self.limits)
+            own = (slack_among(c, self.limits, level, f, variance) / c.scale for c in self.limits)
             worst = (self._reduce(Risk("worst_case"), s, nodes.weights, nodes.outside, -10.0) for s in own)
             return torch.stack(torch.broadcast_tensors(*worst), dim=-1)
         y, weights = self.with_noise(f, variance, nodes, [limit.output for limit in self.limits])
-        margins = [(limit.margin(y[limit.output]) / limit.scale, limit.probability) for limit in self.limits]
-        asked = [(reduce(torch.minimum, (margin for margin, _ in margins)), level)] if level else []
-        asked += [(margin, p) for margin, p in margins if p > (level or 0)]
-        return torch.stack(
-            [self._reduce(Risk("var", p), m, weights, nodes.outside, -10.0) for m, p in asked], -1
-        )
+        asked = margins_asked(self.limits, level, y)
+        slacks = [self._reduce(Risk("var", p), margin, weights, nodes.outside, -10.0) for margin, p in asked]
+        return torch.stack(slacks, dim=-1)
 
     def _reduce(
         self, risk: Risk, values: Tensor, weights: Tensor, outside: Tensor | None, failed: float
@@ -453,20 +424,6 @@ class Criterion:
         depth = NormalDist().inv_cdf(self._strictest) if self.is_rare else 0.0
         signs = self.scatter.zero.new_tensor(self.signs)
         return NoiseDraws(self.stencil.size, 4 * self.count, signs, depth, list(self.relevant))
-
-
-def log_failure(windows: Sequence[Window], f: Outputs, variance: Outputs, nodes: Nodes) -> Tensor:
-    """The logarithm of the chance that an outcome is outside its window: `...`."""
-    each = [window.log_failure(f[window.output], variance[window.output]) for window in windows]
-    # a + b - ab, for chances a and b.
-    total = reduce(lambda a, b: a.logaddexp(b + (-a.exp().clamp_max(1 - 1e-6)).log1p()), each)
-    weights = nodes.weights if nodes.rare is None else nodes.rare.weights
-    tiny = torch.finfo(total.dtype).tiny
-    total = (total + weights.clamp_min(tiny).log()).where(weights > 0, -1e30).logsumexp(-1)
-    if nodes.outside is None:
-        return total
-    outside = nodes.outside[..., 0]
-    return total.logaddexp(outside.clamp_min(1e-14).log()).where(outside > 1e-14, total)
 
 
 def _average(values: Tensor, weights: Tensor) -> Tensor:

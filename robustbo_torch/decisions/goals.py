@@ -232,6 +232,9 @@ class Window:
     def margin(self, y: Tensor) -> Tensor:
         return reduce(torch.minimum, self.gaps(y))
 
+    def margin_of(self, y: Outputs) -> Tensor:
+        return self.margin(y[self.output])
+
     def share(self, f: Tensor, variance: Tensor) -> Tensor:
         """The chance that a Gaussian outcome is inside."""
         sd = root(variance)

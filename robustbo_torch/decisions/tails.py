@@ -11,7 +11,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -20,8 +20,10 @@ from scipy.special import chdtri, ndtri
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
+from robustbo_torch.decisions.goals import Goal, Limit, Outputs
 from robustbo_torch.decisions.stencils import Nodes, Rare, Spread
 from robustbo_torch.numerics import sobol, tensor_like
+from robustbo_torch.risk import Risk
 from robustbo_torch.variation.factors import NORMAL, from_normal
 from robustbo_torch.variation.placement import Placement
 
@@ -29,15 +31,41 @@ from robustbo_torch.variation.placement import Placement
 DEEPEST = 7.0
 
 
-class Hazard(NamedTuple):
-    """Something that is bad where it is low.
+Single = Callable[[Sequence[int], Tensor, Tensor], Outputs]
 
-    `margin` maps points (`... x k x d`) and standard noise (`... x k x m`) to `... x k`. Its quantile is
-    wanted at a `depth` in standard deviations, or without one the chance that it is below zero.
+
+class Hazard(NamedTuple):
+    """A function `of` single runs' `outputs`, which is bad where it is low.
+
+    Its quantile is wanted at a `depth` in standard deviations, or without one the chance that it is negative.
     """
 
-    margin: Callable[[Tensor, Tensor], Tensor]
+    single: Single
+    outputs: Sequence[int]
+    of: Callable[[Outputs], Tensor]
     depth: float | None
+
+    def margin(self, points: Tensor, normals: Tensor) -> Tensor:
+        """From points (`... x k x d`) and standard noise (`... x k x m`) to `... x k`."""
+        return self.of(self.single(self.outputs, points, normals))
+
+
+def hazards_of(
+    goal: Goal, risk: Risk, limits: Sequence[Limit], joint: float | None, single: Single
+) -> list[Hazard]:
+    """The limits, which may have to hold at once with the probability `joint`, and the goal's tails."""
+
+    def depth(level: float) -> float:
+        return max(0.1, float(ndtri(level)))
+
+    hazards = [Hazard(single, [c.output], c.margin_of, depth(max(c.probability, joint or 0))) for c in limits]
+    for part in goal.parts if risk.name in ("var", "cvar") else ():
+        hazards.append(Hazard(single, part.outputs, partial(_without_noise, part), depth(risk.level)))
+    return hazards + [Hazard(single, [window.output], window.margin_of, None) for window in goal.borders]
+
+
+def _without_noise(goal: Goal, y: Outputs) -> Tensor:
+    return goal.utility(y, [y[0].new_zeros(())] * len(y))
 
 
 class Aim(NamedTuple):
@@ -179,7 +207,7 @@ class Tails:
         cases = pad(cases, (0, 0, 0, 1), value=1 / len(chances))
         case = torch.searchsorted(cases.cumsum(-1), shares.expand(*cases.shape[:-1], -1).contiguous())
         case = case.flatten(-3).clamp_max(len(chances) - 1)
-        cases = (cases.flatten(-3, -2) / chances.clamp_min(1e-300)).take_along_dim(case.unsqueeze(-2), -1)
+        cases = (cases.flatten(-3, -2) / chances.clamp_min(1e-30)).take_along_dim(case.unsqueeze(-2), -1)
 
         def log_ratio(part: slice) -> Tensor:
             """Of each source's density to the true one, `... x 3H x k`: a quadratic in u."""

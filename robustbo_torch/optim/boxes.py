@@ -130,30 +130,22 @@ class _Boxes:
             value, slope = value_and_gradient(lambda M: -self.size(moved(M)), tensor_like(moves, box))
             return float(value), slope.cpu().numpy()
 
-        seen: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
+        seen: dict[bytes, list[np.ndarray]] = {}
 
-        def slacks(moves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        def slacks(moves: np.ndarray) -> list[np.ndarray]:
+            """With their slopes. Each depends on one point, so one gradient serves them all."""
             if moves.tobytes() not in seen:
                 low, high = moved(tensor_like(moves, box))
                 slack, slopes = self.feasibility.linearise(low.lerp(high, places))
-                ends = torch.cat(
-                    [(slopes * t.unsqueeze(-2))[..., free] * width for t in (1 - places, places)], -1
-                )
-                seen[moves.tobytes()] = (
-                    (slack.flatten() / width.mean()).cpu().numpy(),
-                    (ends.flatten(0, 1) / width.mean()).cpu().numpy(),
-                )
+                by_end = [(slopes * share.unsqueeze(-2))[..., free] * width for share in (1 - places, places)]
+                found = slack.flatten(), torch.cat(by_end, dim=-1).flatten(0, 1)
+                seen[moves.tobytes()] = [(each / width.mean()).cpu().numpy() for each in found]
             return seen[moves.tobytes()]
 
-        least, most = (
-            box[:, free] + width * box.new_tensor([[-1.0], [-0.45]]),
-            box[:, free] + width * box.new_tensor([[0.45], [1.0]]),
-        )
-        held = ~self.domain.continuous[free]
-        most[0], least[1] = (
-            most[0].minimum(start[free].where(held, 1)),
-            least[1].maximum(start[free].where(held, 0)),
-        )
+        least, most = box[:, free] + width * box.new_tensor([[-1.0, -0.45], [0.45, 1.0]]).unsqueeze(-1)
+        is_held = ~self.domain.continuous[free]
+        most[0] = most[0].minimum(start[free].where(is_held, 1))
+        least[1] = least[1].maximum(start[free].where(is_held, 0))
         bounds = (torch.stack([least, most]).clamp(0, 1) - box[:, free]) / width
         result = minimize(
             loss,

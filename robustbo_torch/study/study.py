@@ -220,9 +220,15 @@ class Study:
         from robustbo_torch.study.advice.look_up import environment_grid
 
         others = environment_grid(self.spec, advisor.finished, 3).to_dict("records") if is_changing else []
-        return all(
-            self._answers(each).is_settled(margin) for each in [environment, *others[:: len(others) // 9 + 1]]
-        )
+        for each in [environment, *others[:: len(others) // 9 + 1]]:
+            try:
+                if not self._answers(each).is_settled(margin):
+                    return False
+            except StudyError:
+                # No setting can be recommended there. That is no reason to stop, nor elsewhere one to go on.
+                if each is environment:
+                    return False
+        return True
 
     def predict(self, rows: DataFrame | list[Mapping[str, Any]] | Mapping[str, Any]) -> DataFrame:
         """For each setting: <outcome>_mean, <outcome>_sd (of one new run), value, low, high.

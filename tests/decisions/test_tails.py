@@ -1,5 +1,6 @@
 """Rare failures of functions that are known exactly, against closed forms and quadrature."""
 
+import pickle
 from dataclasses import replace
 
 import numpy as np
@@ -7,16 +8,28 @@ import pytest
 import torch
 from scipy import integrate, optimize, stats
 
-from robustbo_torch import Ball, Box, Empirical, Gaussian, Mixup, NoiseFactors, Perturbation, Relative
-from robustbo_torch.decisions.criterion import Criterion, log_failure
+from robustbo_torch import (
+    Ball,
+    Box,
+    Empirical,
+    Gaussian,
+    LogSweetSpotExpectedImprovement,
+    Mixup,
+    NoiseFactors,
+    Perturbation,
+    Relative,
+    recommend,
+)
+from robustbo_torch.decisions.criterion import Criterion
 from robustbo_torch.decisions.goals import Extremum, Limit, Window, Yield
+from robustbo_torch.decisions.limits import log_failure
 from robustbo_torch.models.posterior.belief import Belief
 from robustbo_torch.models.posterior.priors import Prior
 from robustbo_torch.models.posterior.reading import ExactOutput
 from robustbo_torch.risk import Risk
 from robustbo_torch.variation.cubature import Cubature
 from robustbo_torch.variation.scatter import Scatter
-from tests.reference import double
+from tests.reference import UNIT, double, set_gp, uniform, waves
 
 sf = stats.norm.sf
 ROWS = np.random.default_rng(0).exponential(size=40)
@@ -163,3 +176,22 @@ def test_the_nodes_do_not_grow_as_the_failure_rate_falls():
         for p in (0.99, 0.999999)
     )
     assert len({each.stencil(torch.zeros(1, 1).double()).points.shape for each in limited}) == 1
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+def test_the_plugins_strict_tail_is_that_of_each_problem_alone_and_mirrors(dtype):
+    X = uniform(2, 12, 2).to(dtype)
+    best = recommend(set_gp(X, input_transform=None), Gaussian(0.03), UNIT, "var", level=0.999)
+    mirrored = set_gp(X[1], -waves(X[1]), input_transform=None)
+    mirrored.mean_module.constant = -0.3
+    alone = recommend(mirrored, Gaussian(0.03), UNIT, "var", False, level=0.999)
+    assert best.x.dtype == dtype and best.x[1] == pytest.approx(alone.x, abs=0.003)
+    assert float(best.value[1]) == pytest.approx(-float(alone.value), abs=0.01)
+
+
+def test_a_sweet_spot_with_a_strict_tail_has_a_slope_and_survives_a_pickle():
+    acquisition = LogSweetSpotExpectedImprovement(set_gp(), Gaussian(0.03), UNIT, "cvar", level=0.9999)
+    X = uniform(3, 1, 2).requires_grad_()
+    values = acquisition(X)
+    assert torch.autograd.grad(values.sum(), X)[0].abs().gt(0).all()
+    assert pickle.loads(pickle.dumps(acquisition))(X).equal(values)

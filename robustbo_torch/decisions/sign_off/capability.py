@@ -6,9 +6,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from robustbo_torch.decisions.criterion import Criterion, log_failure
+from robustbo_torch.decisions.criterion import Criterion
 from robustbo_torch.decisions.draws import Assessment
 from robustbo_torch.decisions.goals import Window, Yield
+from robustbo_torch.decisions.limits import log_failure
 from robustbo_torch.decisions.sign_off.joint import JointDraws
 from robustbo_torch.models.noise.aleatoric import VarianceFunction
 from robustbo_torch.risk import Risk

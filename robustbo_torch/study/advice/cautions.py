@@ -19,7 +19,7 @@ from robustbo_torch.study.advice.problem import windows
 from robustbo_torch.study.advice.surrogate import Surrogate
 from robustbo_torch.study.errors import listed
 from robustbo_torch.study.figures import counted, percent, rounded
-from robustbo_torch.study.results import Forecast
+from robustbo_torch.study.results import Forecast, GoalForecast
 from robustbo_torch.study.spec import Spec
 
 POORLY_EXPLAINED = 0.3
@@ -100,7 +100,7 @@ def about_the_promise(
     for name, model in surrogate.outcomes.items():
         promised, (low, high) = forecasts[name].mean, map(float, model.Y.aminmax())
         if spec.outcomes[name].goal in ("maximize", "minimize"):
-            promised = getattr(forecasts[name], "value", value)
+            promised = use.value if isinstance(use := forecasts[name], GoalForecast) else value
         # The value of a failure may well lie beyond the runs.
         if spec.fail_value is not None:
             low, high = min(low, spec.fail_value), max(high, spec.fail_value)
