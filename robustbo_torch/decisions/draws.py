@@ -104,23 +104,29 @@ def _sampled(
     criterion: Criterion, X: Tensor, noise_doubt: VarianceFunction | None, count: int = 512
 ) -> Tensor:
     criterion = criterion.sharpened(X[None], keep=8)
-    nodes = criterion.stencil(X)
-    noise = noise_in_doubt(criterion.noise(nodes.points), X, noise_doubt, count)
-    draws = outcome_draws(criterion, nodes, count)
-    scores = [criterion.score(draws, noise, nodes)]
+    is_worst_case = criterion.risk.is_worst_case
+    # Joint draws afford few nodes. The estimate affords many, and shows what the few miss.
+    finer = 1 if is_worst_case or criterion.is_smooth else 4 if criterion.is_sure else 64 / criterion.fineness
+    fine = replace(criterion, fineness=finer * criterion.fineness).estimate(X)
+
+    def drawn(each: Criterion) -> tuple[Nodes, list[Tensor], list[Tensor], Tensor]:
+        nodes = each.stencil(X)
+        noise = noise_in_doubt(each.noise(nodes.points), X, noise_doubt, count)
+        return nodes, outcome_draws(each, nodes, count), noise, fine - each.estimate(X)
+
+    nodes, draws, noise, missed = drawn(criterion)
+    scores = [criterion.score(draws, noise, nodes) + missed]
     if any(members(criterion.beliefs[index]) for index in criterion.goal.outputs):
-        scores.append(_under_all_models(criterion, X, nodes, draws, noise))
-        if criterion.risk.is_worst_case:
+        if is_worst_case:
             scores.append(criterion.score(_in_lockstep(criterion, nodes, draws), noise, nodes))
+        elif criterion.fineness > 1:
+            # Every model has a matrix of its own to factorise, and so affords fewer still.
+            criterion = replace(criterion, fineness=criterion.fineness / 2)
+            nodes, draws, noise, missed = drawn(criterion)
+        scores.append(_under_all_models(criterion, X, nodes, draws, noise) + missed)
     stacked = torch.stack(scores, dim=1)
-    if not criterion.risk.is_worst_case and not criterion.is_smooth:
-        # Joint draws afford few nodes. The estimate affords many, and shows what the few miss.
-        fine = replace(criterion, fineness=16 if criterion.is_sure else 64).estimate(X)
-        stacked = stacked + fine - criterion.estimate(X)
-        if criterion.is_sure:
-            # A yield's estimate is its posterior mean, which a few hundred draws would miss in a far tail.
-            return torch.stack([fine, *_ends(stacked)], dim=-1)
-    return torch.stack([stacked[:, 0].mean(0), *_ends(stacked)], dim=-1)
+    # A yield's estimate is its posterior mean, which a few hundred draws would miss in a far tail.
+    return torch.stack([fine if criterion.is_sure else stacked[:, 0].mean(0), *_ends(stacked)], dim=-1)
 
 
 def _ends(scores: Tensor) -> tuple[Tensor, Tensor]:

@@ -73,6 +73,10 @@ def potential(
         hopeful, starts = _within_hope(criterion, domain, x)
         filters.append(hopeful)
 
+    # A tail is sorted anew in every draw.
+    draws = 256 if criterion.risk.is_tail else 512
+    rough = replace(criterion, fineness=0.5)
+
     def strongest(X: Tensor, count: int) -> Tensor:
         """With `x` in front."""
         X = allowed_or(domain, X, x)
@@ -82,7 +86,7 @@ def potential(
             if len(X) > 400:
                 X = rank(X, in_chunks(criterion.estimate, X, criterion.cost), 400)[0]
         X = torch.cat([x[None], torch.cat([X, starts]).unique(dim=0)])
-        merits = JointDraws(128, None, True, _WIDENING).merits(criterion, X)
+        merits = JointDraws(draws // 4, None, True, _WIDENING).merits(rough, X)
         gains = merits - merits[:, :1]
         # Rivals on one hill win in the same draws, so each draw's winner goes before any runner-up.
         most, winners = gains.max(-1)
@@ -98,7 +102,7 @@ def potential(
         near = around(domain, starts[-1:], size // 4, seed, (0.002, 0.3))
         X = strongest(torch.cat([X, corners, near, promising_runs(criterion, domain, runs, 8)]), 12)
         X = torch.cat([X, around(domain, X, size // 3, seed + 1, (0.002, 0.2))])
-    merits = JointDraws(512, noise_doubt, False, _WIDENING).merits(criterion, strongest(X, size // 4))
+    merits = JointDraws(draws, noise_doubt, False, _WIDENING).merits(criterion, strongest(X, size // 4))
     return float((merits.amax(-1) - merits[:, 0]).quantile(_BELIEF))
 
 
