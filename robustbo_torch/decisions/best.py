@@ -45,7 +45,8 @@ def best_setting(criterion: Criterion, domain: Domain, runs: Tensor | None, seed
         return best
     if not criterion.risk.is_worst_case:
         criterion = with_its_tail(criterion, best.X[0])
-        criterion = replace(criterion, fineness=4 if criterion.is_smooth else 6 if criterion.is_rare else 16)
+        fineness = 4 if criterion.is_smooth else 6 if criterion.is_rare else 16
+        criterion = replace(criterion, fineness=2 if criterion.is_blurred(best.X[0]) else fineness)
         # A few cases afford joint draws. The estimate would count doubt that they all share as spread.
         is_few = criterion.is_discrete and criterion.risk.is_tail and criterion.stencil.size <= 64
         X = _distinct(domain, best.X)

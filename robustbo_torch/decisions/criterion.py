@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from statistics import NormalDist
@@ -34,6 +34,8 @@ from robustbo_torch.variation.scatter import Scatter
 
 # Noise of this share of the variance from scatter moves a tail by 1% of that scatter's sd.
 _FAINT = 0.01
+# With so many times that variance, a yield is a smooth function of the scatter.
+_BLURRING = 4.0
 # Beyond these, plain nodes are too few in the tail: of a level that is asked for, and of a yield.
 _STRICT, SURE = 0.96, 0.98
 
@@ -258,18 +260,30 @@ class Criterion:
         functions = self._pointwise_utilities + [partial(self._pointwise_slack, c) for c in self.limits]
         return replace(self, found=self.stencil.sharpened(functions, X, keep).found)
 
-    @torch.no_grad()
     def without_faint_noise(self, X: Tensor) -> Self:
         """For a search near `X` (`batch x d`). Noise multiplies the nodes, even where scatter dwarfs it."""
         if self.process_variance is None or self.scatter.is_zero or self.goal.counts_noise:
             return self
-        points, weights = self.stencil(X)[:2]
+        is_faint = all((noise <= _FAINT * spread).all() for noise, spread in self._variances(X, self.stencil))
+        return replace(self, process_variance=None) if is_faint else self
+
+    def is_blurred(self, X: Tensor) -> bool:
+        """Whether it is a yield whose steps the noise smooths out near `X`, so that a few nodes will do."""
+        if not self.can_be_sure or self.limits or self.process_variance is None:
+            return False
+        return all(
+            (noise > _BLURRING * spread).all() for noise, spread in self._variances(X, self._few_nodes)
+        )
+
+    @torch.no_grad()
+    def _variances(self, X: Tensor, stencil: Callable[[Tensor], Nodes]) -> list[tuple[Tensor, Tensor]]:
+        """Of each relevant output around `X`: from the process noise, and from the scatter."""
+        points, weights = stencil(X)[:2]
         noises = self.noise(points)
-        for output, belief in self.relevant.items():
-            f, noise = belief.mean(points), noises[output]
-            if (_average(noise, weights) > _FAINT * variance_over(f, weights)).any():
-                return self
-        return replace(self, process_variance=None)
+        return [
+            (_average(noises[output], weights), variance_over(belief.mean(points), weights))
+            for output, belief in self.relevant.items()
+        ]
 
     def values(self, belief: Belief, points: Tensor) -> Values:
         """The unknown outcomes at `points`."""

@@ -106,7 +106,8 @@ def _sampled(
     criterion = criterion.sharpened(X[None], keep=8)
     is_worst_case = criterion.risk.is_worst_case
     # Joint draws afford few nodes. The estimate affords many, and shows what the few miss.
-    finer = 1 if is_worst_case or criterion.is_smooth else 4 if criterion.is_sure else 64 / criterion.fineness
+    is_fine = is_worst_case or criterion.is_smooth or (not criterion.is_sure and criterion.is_blurred(X))
+    finer = 1 if is_fine else 4 if criterion.is_sure else 64 / criterion.fineness
     fine = replace(criterion, fineness=finer * criterion.fineness).estimate(X)
 
     def drawn(each: Criterion) -> tuple[Nodes, list[Tensor], list[Tensor], Tensor]:

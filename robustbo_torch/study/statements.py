@@ -20,8 +20,7 @@ from robustbo_torch.study.variables import Outcome
 
 IGNORING = "ignoring variation"
 ABOUT_IGNORING = (
-    '"Ignoring variation" is the nominal optimum: what a search that ignores variation would pick. It is not '
-    "today's setting."
+    '"Ignoring variation" is not today\'s setting, but the nominal optimum: the best if nothing varied.'
 )
 
 _HEADLINES = {

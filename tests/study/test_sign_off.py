@@ -212,6 +212,13 @@ def test_the_window_is_the_largest_box_that_keeps_the_probability(plane, probabi
     assert_allclose(list(plane.window(probability).values()), [[0, room / 2], [0, room / 4]], atol=0.012)
 
 
+def test_a_window_under_process_noise_lies_a_little_inside_the_true_one():
+    spec = {"inputs": scattering("a", 0.01), "outcomes": {"y": {"goal": "yield", "low": 0.2, "high": 0.9}}}
+    low, high = Study(spec, runs_of(150, "a", 0.05, y="a")).window()["a"]
+    room = 1.645 * math.hypot(0.05, 0.01)
+    assert 0 < low - (0.2 + room) < 0.04 and 0 < 0.9 - room - high < 0.04
+
+
 def test_a_worst_case_window_keeps_the_whole_tolerance_inside():
     spec = {
         "risk": "worst_case",

@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
+from statistics import NormalDist
 from typing import NamedTuple
 
 import torch
@@ -10,12 +12,15 @@ from torch import Tensor
 from robustbo_torch.decisions.best import best_setting
 from robustbo_torch.decisions.criterion import Criterion
 from robustbo_torch.decisions.goals import Extremum, Limit, Window
+from robustbo_torch.decisions.limits import log_failure
 from robustbo_torch.decisions.sign_off.capability import yield_of
+from robustbo_torch.decisions.stencils import Spread
 from robustbo_torch.models.noise.aleatoric import VarianceFunction
 from robustbo_torch.models.posterior.calibration import local_stretch
 from robustbo_torch.numerics import in_chunks
 from robustbo_torch.optim.boxes import largest_box
-from robustbo_torch.optim.domain import Domain
+from robustbo_torch.optim.domain import Constraint, Domain
+from robustbo_torch.optim.search import rank
 
 # How many standard deviations the model is taken to err against a set point, and the logarithm of the noise.
 _CAUTION, _NOISE_CAUTION = 1.9, 1.0
@@ -70,8 +75,9 @@ def operating_window(
         assert noise is not None and noise_doubt is not None
         return noise(X) * (_NOISE_CAUTION * noise_doubt(X)).exp()
 
+    judge = _judge(criterion, windows)
     wary = replace(
-        _judge(criterion, windows),
+        judge,
         goal=Extremum(windows[0].output),
         limits=limits,
         together=probability,
@@ -80,11 +86,25 @@ def operating_window(
         rounding=0.0,
     )
 
-    def within(judge: Criterion) -> Domain:
-        def slacks(X: Tensor) -> Tensor:
-            return in_chunks(judge.estimate_slacks, X, judge.cost)
+    sample = domain.snap(runs[:: len(runs) // 128 + 1])
+    with torch.no_grad():
+        safest = rank(sample, in_chunks(judge.estimate, sample, judge.cost), 4)[0]
+    if judge.is_blurred(safest):
+        slacks = [_by_the_yield(wary, Spread(criterion.scatter, count, smooth=True)) for count in (16, 96)]
+    else:
+        fine = replace(wary, fineness=3 if criterion.risk.is_worst_case else 8)
+        slacks = [partial(in_chunks, each.estimate_slacks, cost=each.cost) for each in (wary, fine)]
+    rough, exact = (criterion.settings(domain).where(each, is_costly=True) for each in slacks)
+    return largest_box(rough, exact, runs, logged, seed)
 
-        return criterion.settings(domain).where(slacks, is_costly=True)
 
-    fine = replace(wary, fineness=3 if criterion.risk.is_worst_case else 8)
-    return largest_box(within(wary), within(fine), runs, logged, seed)
+def _by_the_yield(wary: Criterion, stencil: Spread) -> Constraint:
+    """The limits' joint slack in standard deviations, where the noise lets a few nodes give it."""
+    wanted = NormalDist().inv_cdf(wary.together or 0.5)
+
+    def slack(X: Tensor) -> Tensor:
+        nodes = stencil(X)
+        failure = log_failure(wary.limits, *wary.predict(X, nodes.points, list(wary.relevant)), nodes).exp()
+        return (-torch.special.ndtri(failure.clamp(1e-100, 1 - 1e-12)) - wanted).unsqueeze(-1)
+
+    return partial(in_chunks, slack, cost=stencil.size * wary.beliefs[0].cost)

@@ -14,6 +14,7 @@ from robustbo_torch.decisions.draws import assess
 from robustbo_torch.optim.assortments import Pick, cost_of, try_promising, undominated
 from robustbo_torch.study.advice import cautions
 from robustbo_torch.study.advice.advisor import Advisor, in_the_users_terms
+from robustbo_torch.study.advice.answers import answers_in
 from robustbo_torch.study.advice.encoding import Encoding
 from robustbo_torch.study.advice.sources import perturbation_of
 from robustbo_torch.study.results import Environment
@@ -28,7 +29,8 @@ class _Choices:
     """Each choice of grades with its best setting, as far as they have been tried."""
 
     def __init__(self, advisor: Advisor, environment: Environment) -> None:
-        self._advisor, self._domain = advisor, advisor.encoding.domain_in(environment)
+        self._advisor, self._answers = advisor, answers_in(advisor, environment)
+        self._domain = self._answers.domain
         self.costs = [[grade.cost for grade in variable.grades] for variable in advisor.spec.graded.values()]
         self.settings: dict[Pick, Tensor] = {}
         is_few = math.prod(map(len, self.costs)) <= _SEARCHED_WHOLLY
@@ -44,14 +46,16 @@ class _Choices:
         """Optimises the setting again. It is -inf if none meets the limits."""
         advisor, criterion = self._advisor, self.criterion(pick)
         best = None
-        if len(self.settings) >= self._whole_searches:
+        if any(pick) and len(self.settings) >= self._whole_searches:
             nearest = sorted(self.settings, key=lambda other: sum(map(int.__ne__, other, pick)))
             starts = [self.settings[other] for other in [*self.settings][:2] + nearest[:4]]
             best = nearby_best(criterion, self._domain, torch.stack(starts))
         if best is None or (
             advisor.failures and not advisor.failures.is_clear(best.X[:1], criterion.scatter)
         ):
-            x, meets_limits = advisor.decide(criterion, self._domain)[:2]
+            x, meets_limits = (
+                advisor.decide(criterion, self._domain) if any(pick) else self._answers.decision
+            )[:2]
         else:
             x, meets_limits = best.X[0], best.meets_limits
         self.settings[pick] = x

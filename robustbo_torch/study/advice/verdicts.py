@@ -53,7 +53,7 @@ def verdict(
     reasons += ["The warnings give cause to doubt the model."] * bool(evidence.doubts)
     if reasons:
         return Verdict("confirm", reasons, _confirming_runs(advisor, environment, x, found))
-    reasons = ["Runs at or near it bear the model out."]
+    reasons = ["A run has been made at it or near it, and its value is known well enough."]
     return Verdict(
         "use",
         reasons + ["It is surely better than today's."] * bool(today and today.is_allowed and today.gain),

@@ -112,7 +112,7 @@ def _comparison(analysis: Analysis, charts: Charts) -> Iterator[Html]:
         f"{'Larger' if analysis.sign > 0 else 'Smaller'} is better.",
         "An interval is the model's uncertainty about a value, not the spread of single runs.",
         statements.ABOUT_IGNORING,
-        f"It has {nominal}.",
+        f"That optimum is at {nominal}.",
         "To compare with today's, give each input a current value in the spec." * (not found.current),
     )
     yield tag("p", " ".join(said))
