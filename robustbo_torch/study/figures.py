@@ -60,12 +60,12 @@ def _to_place(value: float, decimals: int) -> str:
     return f"{round(value, decimals) + 0.0:.{max(decimals, 0)}f}"
 
 
-def estimate_text(value: float, interval: Sequence[float]) -> tuple[str, str]:
-    """A value and its interval. Over several decades, each has two digits of its own."""
+def estimate_text(value: float, interval: Sequence[float], width: float = 0.0) -> tuple[str, str]:
+    """A value and its interval, rounded for any other `width`. Over decades, each keeps two digits."""
     low, high = interval
     if not 0 < high - low < math.inf:
         return f"{value:.4g}", f"{low:.4g} to {high:.4g}"
-    decimals = _decimals(max(high - low, 1e-7 * abs(value)))
+    decimals = _decimals(max(width or high - low, 1e-7 * abs(value)))
     is_skewed = low * high > 0 and max(low / high, high / low) > 8
     texts = [rounded(each) if is_skewed else _to_place(each, decimals) for each in (value, low, high)]
     return texts[0], f"{texts[1]} to {texts[2]}"
@@ -85,10 +85,10 @@ def asked_percent(share: float) -> str:
     return f"{100 * share:.10g}%"
 
 
-def share_text(share: float, interval: Sequence[float]) -> tuple[str, str]:
+def share_text(share: float, interval: Sequence[float], width: float = 0.0) -> tuple[str, str]:
     """`estimate_text` for a share. An end that only rounding tells from 100% is written as that."""
     low, high = interval
-    decimals = min(max(_decimals(100 * max(high - low, 1e-6)), 0), 4)
+    decimals = min(max(_decimals(100 * max(width or high - low, 1e-6)), 0), 4)
     is_all = round(100 * high, decimals + 1) == 100 and low <= 0.999999
     return percent(
         share, decimals
@@ -115,16 +115,18 @@ def ppm_text(ppm: float, interval: Sequence[float]) -> tuple[str, str]:
     return text(ppm), high if high == "<0.001" else f"{low.replace('<0.001', '0')} to {high}"
 
 
-def goal_value(outcome: Outcome, value: float, interval: Sequence[float]) -> tuple[str, str]:
+def goal_value(
+    outcome: Outcome, value: float, interval: Sequence[float], width: float = 0.0
+) -> tuple[str, str]:
     """The value of one goal, and its interval."""
-    return (share_text if outcome.goal == "yield" else estimate_text)(value, interval)
+    return (share_text if outcome.goal == "yield" else estimate_text)(value, interval, width)
 
 
-def estimate(spec: Spec, value: float, interval: Sequence[float]) -> tuple[str, str]:
+def estimate(spec: Spec, value: float, interval: Sequence[float], width: float = 0.0) -> tuple[str, str]:
     """A study's value, and its interval."""
     if spec.is_trade_off:
         return f"{value:.2f}", " to ".join(f"{end:.2f}" for end in interval)
-    return goal_value(next(iter(spec.wanted.values())), value, interval)
+    return goal_value(next(iter(spec.wanted.values())), value, interval, width)
 
 
 def change_text(spec: Spec, change: float, interval: Sequence[float] = ()) -> str:

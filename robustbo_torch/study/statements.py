@@ -12,6 +12,7 @@ from robustbo_torch.study.figures import (
     estimate,
     joined,
     ppm_text,
+    setting_text,
     share_text,
 )
 from robustbo_torch.study.results import Choice, Forecast, Recommendation
@@ -36,10 +37,11 @@ def headline(found: Recommendation) -> str:
     return _HEADLINES[found.verdict.action]
 
 
-def next_step(found: Recommendation) -> str:
+def next_step(spec: Spec, found: Recommendation) -> str:
+    setting = setting_text(spec, found.inputs) if len(found.inputs) <= 6 else "the recommended setting"
     runs = "this run" if len(found.verdict.runs) == 1 else f"these {counted(len(found.verdict.runs), 'run')}"
     return {
-        "use": "Change to the recommended setting, and check the first runs against the figures below.",
+        "use": f"Set {setting}, and check the first runs against the figures below.",
         "keep": "Leave the setting as it is.",
         "confirm": f"Make {runs}, add the outcomes to the table, and ask again.",
         "too_early": 'Make more runs before changing anything: "robustbo suggest" says which.',

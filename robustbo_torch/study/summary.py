@@ -47,7 +47,7 @@ def _verdict(spec: Spec, found: Recommendation) -> Iterator[str]:
     yield statements.headline(found)
     yield from (printable(reason) for reason in found.verdict.reasons if reason not in found.warnings)
     yield from (f"Warning: {printable(warning)}" for warning in found.warnings)
-    yield f"Next: {statements.next_step(found)}"
+    yield f"Next: {statements.next_step(spec, found)}"
     if found.verdict.runs:
         yield ""
         yield from (f"    {line}" for line in settings_text(spec, found.verdict.runs).splitlines())

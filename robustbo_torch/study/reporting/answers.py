@@ -43,7 +43,7 @@ def _verdict(analysis: Analysis, charts: Charts) -> Iterator[Html]:
         ]
     lines += [
         tag("p", " ".join(verdict.reasons)),
-        tag("p", tag("strong", "Next step: "), statements.next_step(found)),
+        tag("p", tag("strong", "Next step: "), statements.next_step(spec, found)),
     ]
     if verdict.runs:
         rows = [
@@ -245,11 +245,13 @@ def _tolerances(analysis: Analysis, charts: Charts) -> Iterator[Html]:
     if choices.empty:
         yield tag("p", choices.attrs["warnings"][0])
         return
+    # Rounded alike, or a dearer choice could seem to be worse.
+    width = float((choices["high"] - choices["low"]).min())
     shown = choices.iloc[np.unique(np.linspace(0, len(choices) - 1, _MOST_CHOICES).round().astype(int))]
     rows = [
         [
             f"{cost:.10g}",
-            _with_interval("{} ({})".format(*estimate(spec, value, (low, high)))),
+            _with_interval("{} ({})".format(*estimate(spec, value, (low, high), width))),
             *rest[: len(spec.graded)],
         ]
         for cost, *rest, value, low, high in shown.itertuples(index=False)
