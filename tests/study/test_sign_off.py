@@ -172,6 +172,18 @@ def test_a_loop_does_not_stop_on_a_model_that_knows_nothing(function):
     assert len(study.runs) == 10
 
 
+def test_a_loop_over_a_few_labels_stops_once_all_are_known():
+    study, rng = (
+        Study({"inputs": {"k": {"values": list("pqr")}}, "outcomes": MAXIMIZE}),
+        np.random.default_rng(0),
+    )
+    for label in "pqr" * 4:
+        study.tell({"k": label}, {"y": "rpq".index(label) + 0.05 * rng.normal()})
+    study.run(lambda x: {"y": 0.0}, 14, progress=False, stop_within=0.1)
+    best = study.recommend()
+    assert len(study.runs) == 12 and best.inputs == {"k": "q"} and best.verdict.action != "too_early"
+
+
 def test_the_shares_of_variance_are_sobols():
     runs = runs_of(50, "abw", y="2 * a + b + 6 * (a - 0.5) * (w - 0.5) + 0.3 * w")
     inputs = {"a": {"range": [0.5, 0.5], "sd": 0.1}, "b": {**UNIT, "tolerance": 0.2}}

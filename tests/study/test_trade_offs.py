@@ -181,7 +181,9 @@ def test_a_front_keeps_to_a_pool_and_clear_of_failures(tmp_path):
     study = study_of(["strength", "cost"], np.linspace(0, 0.5, 8))
     for x in (0.6, 0.7, 0.85):
         study.tell({"x": x}, {"strength": np.nan, "cost": np.nan})
-    assert 0.3 < study.front(5).x.max() < 0.55 and study.suggest()[0]["x"] < 0.6
+    front = study.front(5)
+    assert 0.3 < front.x.max() < 0.55 and study.suggest()[0]["x"] < 0.6
+    assert any("keep clear" in warning for warning in front.attrs["warnings"])
 
 
 @pytest.mark.parametrize(("ideal", "goes_to_the_compromise"), [(18, True), (None, False)])

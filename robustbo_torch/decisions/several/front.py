@@ -85,6 +85,7 @@ class Found(NamedTuple):
     X: Tensor  # k x batch x d
     merits: Assessment  # k x batch x m
     meets_limits: Tensor  # batch
+    is_held_back: bool = False  # by whoever narrowed the domain
 
 
 def find_front(

@@ -92,6 +92,6 @@ def recommend_front(
         raise ValueError(f"n must be at least 1, but is {n}.")
     domain = domain_of(model, bounds, inequalities).within(context)
     trade_off = extrema_trade_off(model, domain.low, perturbation, ref_point, Risk(risk, level), maximize)
-    X, merits, _ = find_front(trade_off, domain, runs_in(model, domain), n, seed)
+    X, merits, *_ = find_front(trade_off, domain, runs_in(model, domain), n, seed)
     value, low, high = (part.movedim(0, -2) for part in with_signs(merits, trade_off.goal.signs))
     return RobustFront(X.movedim(0, -2), value, (low, high))

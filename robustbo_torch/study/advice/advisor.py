@@ -230,6 +230,8 @@ class Advisor:
             *unmet,
             *fronts.assumed(spec, trade_off, ("acceptable",)),
             *fronts.far_from_the_runs(spec, trade_off, found.X[: len(table)], self.failures),
+            *["Part of the predicted front may be where runs fail, so these settings keep clear of them."]
+            * found.is_held_back,
             *self.doubts(environment),
             *cautions.nothing_varies(spec, trade_off),
         ]

@@ -15,7 +15,12 @@ from robustbo_torch.optim.feasibility import Feasibility
 from robustbo_torch.study.advice import cautions, fronts
 from robustbo_torch.study.advice.advisor import Advisor, in_the_users_terms
 from robustbo_torch.study.advice.deciding import Decision
-from robustbo_torch.study.advice.designs import count_settings, distance_to_nearest, starting_runs
+from robustbo_torch.study.advice.designs import (
+    count_settings,
+    distance_to_nearest,
+    is_exhaustive,
+    starting_runs,
+)
 from robustbo_torch.study.advice.problem import forecast, without_variation
 from robustbo_torch.study.advice.verdicts import Evidence, verdict
 from robustbo_torch.study.results import Choice, Current, Environment, Forecast, Recommendation
@@ -63,9 +68,8 @@ class Answers:
         """A model that has no scale to go by would call any setting the best, so then it is all there is."""
         advisor, spec = self.advisor, self.spec
         if cautions.is_blind(advisor.encoding, advisor.surrogate, advisor.done, spec.wanted):
-            return {"yield": 1 - self._best.value, "trade_off": 1 - self._best.value}.get(
-                spec.goal, self._best.value if spec.goal == "target" else math.inf
-            )
+            ideal = {"yield": 1.0, "trade_off": 1.0, "target": 0.0}.get(spec.goal, math.inf)
+            return abs(ideal - self._best.value)
         safety = advisor.failures.safety if advisor.failures else None
         found = (advisor.failures.worked, self.decision.X, advisor.noise_doubt, advisor.seed, safety)
         return potential(advisor.criterion, self.domain, *found)
@@ -73,7 +77,10 @@ class Answers:
     def is_settled(self, margin: float) -> bool:
         """Whether no setting is better by `margin`, by a model that has seen enough to know."""
         advisor = self.advisor
-        if count_settings(advisor.encoding, advisor.done) < _LEAST_TO_STOP * starting_runs(advisor.encoding):
+        is_early = count_settings(advisor.encoding, advisor.done) < _LEAST_TO_STOP * starting_runs(
+            advisor.encoding
+        )
+        if is_early and not is_exhaustive(advisor.encoding, advisor.done):
             return False
         if any(cautions.too_little(advisor.encoding, advisor.surrogate, advisor.done, self.spec.wanted)):
             return False

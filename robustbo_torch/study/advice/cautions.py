@@ -12,7 +12,7 @@ from robustbo_torch.decisions.criterion import Criterion
 from robustbo_torch.optim.domain import Domain
 from robustbo_torch.optim.search import maximize
 from robustbo_torch.study.advice.deciding import Decision
-from robustbo_torch.study.advice.designs import starting_runs
+from robustbo_torch.study.advice.designs import is_exhaustive, starting_runs
 from robustbo_torch.study.advice.encoding import Encoding
 from robustbo_torch.study.advice.planner import wants_repeats
 from robustbo_torch.study.advice.problem import windows
@@ -174,9 +174,11 @@ def too_little(
             f"than a guess. Run at least {starting_runs(encoding)}."
         )
         return
+    # Where every setting has been run, none has to be predicted.
+    has_unseen = not is_exhaustive(encoding, done)
     for name in names:
         model = surrogate.outcomes[name]
-        if (explained := model.cross_validation.explained) < POORLY_EXPLAINED:
+        if has_unseen and (explained := model.cross_validation.explained) < POORLY_EXPLAINED:
             yield (
                 f"The model predicts {name} badly: it explains {max(explained, 0):.0%} of the "
                 "variation between unseen settings. Make more runs, or look for an input that is missing."

@@ -23,15 +23,29 @@ def _freedom(encoding: Encoding, names: Iterable[str]) -> tuple[float, float]:
     return effects, settings
 
 
-def starting_runs(encoding: Encoding) -> int:
-    """How many distinct settings fill the space before a model chooses. A crossed array's row is one."""
+def _of_all_runs(encoding: Encoding) -> tuple[float, float]:
+    """`_freedom` of all that a run sets. A crossed array's row is one setting."""
     spec = encoding.spec
-    inputs, settings = _freedom(encoding, [*spec.inputs, *(n for n in spec.noise if n not in spec.by_column)])
+    factors = [name for name in spec.noise if name not in spec.by_column]
+    effects, settings = _freedom(encoding, [*spec.inputs, *factors])
     if encoding.domain.pool is not None:
-        settings = (
-            len(encoding.domain.pool) * _freedom(encoding, spec.noise.keys() - spec.by_column.keys())[1]
-        )
-    return int(min(max(5, 2 * inputs + 2), inputs + 20, math.inf if encoding.measured else settings))
+        settings = len(encoding.domain.pool) * _freedom(encoding, factors)[1]
+    return effects, math.inf if encoding.measured else settings
+
+
+def starting_runs(encoding: Encoding) -> int:
+    """How many distinct settings fill the space before a model chooses."""
+    effects, settings = _of_all_runs(encoding)
+    return int(min(max(5, 2 * effects + 2), effects + 20, settings))
+
+
+def is_exhaustive(encoding: Encoding, X: Tensor) -> bool:
+    """Whether the runs `X` (`n x d`) leave no setting untried."""
+    if len(X) < _of_all_runs(encoding)[1]:
+        return False
+    allowed = encoding.domain.snap(X) if encoding.domain.pool is None else encoding.domain.pool
+    is_allowed = distance_to_nearest(encoding.domain, X, allowed) < 1e-9
+    return bool(is_allowed.any()) and count_settings(encoding, X[is_allowed]) >= _of_all_runs(encoding)[1]
 
 
 def starting_batches(encoding: Encoding) -> int:

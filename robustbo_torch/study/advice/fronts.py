@@ -39,7 +39,8 @@ def safe_front(
     for domains in cautious_domains(trade_off, domain, failures):
         for each in reversed(domains):
             with suppress(NoFeasibleSetting):
-                return find_front(trade_off, each, failures.worked, count, seed, noise_doubt)
+                safe = find_front(trade_off, each, failures.worked, count, seed, noise_doubt)
+                return safe._replace(is_held_back=True)
     raise StudyError(ALL_FAILED)
 
 
