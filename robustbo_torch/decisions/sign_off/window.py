@@ -23,7 +23,9 @@ from robustbo_torch.optim.domain import Constraint, Domain
 from robustbo_torch.optim.search import rank
 
 # How many standard deviations the model is taken to err against a set point, and the logarithm of the noise.
-_CAUTION, _NOISE_CAUTION = 1.9, 1.0
+_CAUTION, _NOISE_CAUTION = 2.2, 1.0
+# The share of a failure rate that the nodes may miss. Where the model is sure, no other doubt is left.
+_NODES_ERROR = 0.05
 
 
 class Likeliest(NamedTuple):
@@ -64,6 +66,7 @@ def operating_window(
     It is therefore held to a pessimistic bound, and not to the expected probability. The columns `logged`
     (`d`) are logarithms, whose widths count in their own units.
     """
+    probability += _NODES_ERROR * (1 - probability)
     limits = [Limit(**vars(window), probability=probability) for window in windows]
     stretch = max(
         float(local_stretch(criterion.beliefs[w.output], runs[:: len(runs) // 32 + 1]).median())
