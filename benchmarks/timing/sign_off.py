@@ -24,15 +24,20 @@ import pickle, sys, time
 from robustbo_torch import Study
 call, spec, tables = pickle.load(sys.stdin.buffer)
 Study(spec, tables[0]).recommend()
-for runs in tables:
+
+def seconds(runs):
     start = time.process_time()
     getattr(Study(spec, runs), call)()
-    print(time.process_time() - start)
+    return time.process_time() - start
+
+for runs in tables:
+    first = seconds(runs)
+    print(min([first, *(seconds(runs) for _ in range(2 if first < 1 else first < 5))]))
 """
 
 
 def _seconds(spec: Spec, tables: list[DataFrame], call: str = "recommend", checkout: Path = _HERE) -> float:
-    """The median over the tables, fit included, on one thread."""
+    """The median over the tables, fit included, on one thread. A short call counts with its best of a few."""
     environment = os.environ | {"PYTHONPATH": str(checkout.absolute()), "OMP_NUM_THREADS": "1"}
     printed = subprocess.check_output(
         [sys.executable, "-c", _TIMER],

@@ -52,11 +52,15 @@ def best_setting(criterion: Criterion, domain: Domain, runs: Tensor | None, seed
         X = _distinct(domain, best.X)
         if is_few:
             return polish(replace(criterion, fineness=1), expected_score, domain, X[:4])
-        best = polish(criterion.sharpened(X, 0), type(criterion).estimate, domain, X[:3])
-        if not (criterion.limits and criterion.is_rare and domain.pool is None):
-            return best
+        estimate = type(criterion).estimate
+        if not criterion.limits:
+            return polish(criterion.sharpened(X, 0), estimate, domain, X[:3])
+        # A quantile over nodes has creases, along which finer steps would only crawl.
+        if not criterion.is_rare or domain.pool is not None or criterion.scatter.is_zero:
+            return polish(criterion, estimate, domain, X[:3], tolerance=1e-4)
+        best = polish(criterion.sharpened(X, 0), estimate, domain, X[:3], 10, tolerance=2e-3)
         # Where failure lies all around a setting, as many nodes as a search affords still miss some of it.
-        return polish(best.criterion.corrected(best.X[0]), type(criterion).estimate, domain, best.X[:1], 8)
+        return polish(best.criterion.corrected(best.X[0]), estimate, domain, best.X[:1], 8, tolerance=1e-4)
     with torch.no_grad():
         X = (
             rank(best.X, expected_score(criterion, best.X), len(best.X))[0]
@@ -173,12 +177,17 @@ def _distinct(domain: Domain, X: Tensor) -> Tensor:
 
 
 def polish(
-    criterion: Criterion, objective: Objective, domain: Domain, X: Tensor, iterations: int = 30
+    criterion: Criterion,
+    objective: Objective,
+    domain: Domain,
+    X: Tensor,
+    iterations: int = 30,
+    tolerance: float = 1e-5,
 ) -> Best:
     """A local search from each of `X` (`k x batch x d`)."""
     if domain.pool is not None and not domain.batch_shape:
         domain = replace(domain, pool=X)
-    return _search(criterion, objective, domain, X, _Effort(len(X), 0, iterations, 1e-5), seed=0)
+    return _search(criterion, objective, domain, X, _Effort(len(X), 0, iterations, tolerance), seed=0)
 
 
 def _search(

@@ -13,6 +13,7 @@ from benchmarks.harness.runner import run
 from benchmarks.harness.store import load_results, save_result
 from benchmarks.publishing.comparisons import against_baselines, against_botorch
 from benchmarks.suites import SUITES
+from tests.reference import long
 
 
 def invoke(command, *words):
@@ -22,7 +23,13 @@ def invoke(command, *words):
 # NUBO takes a second for each fit, so its suites get one repeat.
 @pytest.mark.parametrize(
     ("suite", "repeats"),
-    [("expectation", 2), ("worst_case", 2), ("sweet_spots", 1), ("environment", 1), ("wind_farm", 1)],
+    [
+        ("expectation", 2),
+        long("worst_case", 2),
+        long("sweet_spots", 1),
+        ("environment", 1),
+        long("wind_farm", 1),
+    ],
 )
 def test_every_method_runs_and_reaches_the_page(suite, repeats, tmp_path):
     outcome = invoke(cli, suite, "--tiny", "--repeats", repeats, "--checkpoints", tmp_path)

@@ -34,7 +34,7 @@ def closed_loop(problem, scatter, budget, outcome=None, **top):
         long(problems.RKHS(), {"sd": 0.03}, 35, {}),
         (problems.Chirp(), {"tolerance": 0.15}, 22, {"edge": "truncate"}),
         long(problems.DampedSine(), {"tolerance": 0.5}, 35, {"edge": "truncate"}),
-        (problems.GaussianMixture(), {"sd": 0.1}, 35, {}),
+        long(problems.GaussianMixture(), {"sd": 0.1}, 35, {}),
         long(problems.TwoSines(), {"tolerance": 0.0625}, 30, {"edge": "truncate"}),
     ],
     ids=lambda value: type(value).__name__ if isinstance(value, torch.nn.Module) else "",
@@ -62,6 +62,7 @@ def test_a_target_under_scatter_leaves_the_steep_root(method):
     assert found.outcomes["y"].bias ** 2 + found.outcomes["y"].spread ** 2 == pytest.approx(0.141386, rel=0.1)
 
 
+@pytest.mark.long
 def test_repeats_are_asked_for_and_show_the_quiet_root():
     noise = np.random.default_rng(0)
     study = Study(
@@ -74,6 +75,7 @@ def test_repeats_are_asked_for_and_show_the_quiet_root():
     assert study.recommend().inputs["x"] == pytest.approx(-0.6, abs=0.03)
 
 
+@pytest.mark.long
 def test_a_deterministic_process_is_not_repeated_for_long():
     study = Study({"inputs": {"x": {"range": [0, 1]}}, "outcomes": {"y": {"goal": "target", "target": 0.3}}})
     study.run(lambda s: {"y": s["x"] ** 3}, 14, progress=False)
@@ -106,7 +108,7 @@ def test_runs_are_not_wasted_at_an_edge_beyond_which_it_cannot_look():
     assert any("past the range" in warning for warning in study.recommend().warnings)
 
 
-@pytest.mark.parametrize(("dim", "seed"), [(1, 0), long(2, 0), long(2, 1), long(4, 0)])
+@pytest.mark.parametrize(("dim", "seed"), [long(1, 0), long(2, 0), long(2, 1), long(4, 0)])
 def test_failures_are_avoided_even_when_the_outcome_improves_towards_them(dim, seed):
     inputs = {f"x{i}": {"range": [0, 1], "sd": 0.01} for i in range(dim)}
     study = Study({"inputs": inputs, "outcomes": {"y": {"goal": "maximize"}}}, seed=seed)
@@ -121,6 +123,7 @@ def test_failures_are_avoided_even_when_the_outcome_improves_towards_them(dim, s
     assert 0.55 < found.inputs["x0"] <= 0.65 and any("runs fail" in warning for warning in found.warnings)
 
 
+@pytest.mark.long
 def test_a_policy_is_learnt_along_a_walk():
     walk = iter(np.abs(np.sin(np.arange(30) / 4)))
     spec = {

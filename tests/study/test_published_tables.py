@@ -44,6 +44,7 @@ def answers(tmp_path):
     return ask
 
 
+@pytest.mark.long
 def test_the_toughest_barrel_is_among_the_best_that_were_crushed(published_table, answers):
     table = pd.read_csv(path := published_table("crossed_barrel.csv"))
     inputs = {"n": {"values": [6, 8, 10, 12]}, **ranges(table, ["theta", "r", "t"], 0.03)}

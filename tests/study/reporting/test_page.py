@@ -79,7 +79,10 @@ def test_the_page_leads_with_a_verdict_and_answers_before_it_diagnoses(report):
 
 
 def test_a_yield_that_the_runs_cannot_support_is_not_promised(report):
-    spec = {"inputs": {"a": {**UNIT, "sd": 0.05}}, "outcomes": {"y": {"goal": "yield", "low": 0.9}}}
+    spec = {
+        "inputs": {"a": {**UNIT, "step": 0.5, "sd": 0.05}},
+        "outcomes": {"y": {"goal": "yield", "low": 0.9}},
+    }
     text = report(Study(spec, design(3, "a").eval("y = sin(3 * a)"))).text
     assert "Too early to say." in text and "are expected to have" not in text and "Not yet" in text
 
