@@ -2,9 +2,11 @@
 
 import os
 import pickle
-import statistics
 import subprocess
 import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,34 +20,41 @@ from benchmarks.suites.sign_off_problems import RandomFunction, youn_choi, youn_
 Spec = dict[str, Any]
 
 _HERE = Path(__file__).parents[2]
-# Each side runs in a process of its own, from its own checkout. The first call pays for the imports.
-_TIMER = """
+_WORKER = """
 import pickle, sys, time
 from robustbo_torch import Study
-call, spec, tables = pickle.load(sys.stdin.buffer)
-Study(spec, tables[0]).recommend()
-
-def seconds(runs):
+while sys.stdin.buffer.peek():
+    call, spec, runs = pickle.load(sys.stdin.buffer)
     start = time.process_time()
     getattr(Study(spec, runs), call)()
-    return time.process_time() - start
-
-for runs in tables:
-    first = seconds(runs)
-    print(min([first, *(seconds(runs) for _ in range(2 if first < 1 else first < 5))]))
+    print(time.process_time() - start, flush=True)
 """
 
 
-def _seconds(spec: Spec, tables: list[DataFrame], call: str = "recommend", checkout: Path = _HERE) -> float:
-    """The median over the tables, fit included, on one thread. A short call counts with its best of a few."""
+@contextmanager
+def _timer(checkout: Path = _HERE) -> Iterator[Callable[..., float]]:
+    """Gives the seconds of a study's call, fit included, on one thread of a process in that checkout."""
     environment = os.environ | {"PYTHONPATH": str(checkout.absolute()), "OMP_NUM_THREADS": "1"}
-    printed = subprocess.check_output(
-        [sys.executable, "-c", _TIMER],
-        input=pickle.dumps((call, spec, tables)),
-        cwd=checkout,
-        env=environment,
-    )
-    return statistics.median(map(float, printed.split()))
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", _WORKER], cwd=checkout, env=environment, **pipes) as worker:
+
+        def seconds(spec: Spec, runs: DataFrame, call: str = "recommend") -> float:
+            pickle.dump((call, spec, runs), worker.stdin)
+            worker.stdin.flush()
+            return float(worker.stdout.readline())
+
+        # The first call pays for the imports.
+        seconds(youn_choi_spec(limits=0), _youn_choi(0))
+        yield seconds
+
+
+def _compared(
+    ours: Callable[[DataFrame], float], theirs: Callable[[DataFrame], float], tables: list[DataFrame]
+) -> str:
+    """Medians over the tables. The sides take turns, since a machine's speed drifts."""
+    pairs = np.array([(ours(runs), theirs(runs)) for runs in tables])
+    one, other = np.median(pairs, axis=0)
+    return f"{one:.2f} s against {other:.2f} s, {np.median(pairs[:, 0] / pairs[:, 1]):.2f} times"
 
 
 def _youn_choi(seed: int) -> DataFrame:
@@ -89,12 +98,12 @@ def limits(designs: int) -> None:
             lambda count, p: _spec(4, _SD, _LARGE, count, p),
         ),
     }
-    for name, (table, spec) in problems.items():
-        tables = [table(seed) for seed in range(designs)]
-        click.echo(f"{name}, no limits: {(plain := _seconds(spec(0, 0.95), tables)):.2f} s")
-        for count, probability in ((2, 0.999999), (3, 0.95), (3, 0.9995), (3, 0.999999)):
-            seconds = _seconds(spec(count, probability), tables)
-            click.echo(f"  {count} limits at {probability}: {seconds:.2f} s, {seconds / plain:.1f} times")
+    with _timer() as seconds:
+        for name, (table, spec) in problems.items():
+            tables = [table(seed) for seed in range(designs)]
+            for count, probability in ((2, 0.999999), (3, 0.95), (3, 0.9995), (3, 0.999999)):
+                sides = (partial(seconds, spec(each, probability)) for each in (count, 0))
+                click.echo(f"{name}, {count} limits at {probability}: {_compared(*sides, tables)}")
 
 
 @main.command()
@@ -111,15 +120,15 @@ def against(other: Path, designs: int) -> None:
         "a value at risk": (_spec(4, _SD, _LARGE, risk="var"), tables),
         "a yield": (_spec(4, _SD, {"goal": "yield", "low": 0.0, "high": 0.3}), tables),
     }
-    for name, (spec, runs) in studies.items():
-        ours, theirs = (_seconds(spec, runs, checkout=checkout) for checkout in (_HERE, other))
-        click.echo(f"{name}: {ours:.2f} s against {theirs:.2f} s, {ours / theirs:.2f} times")
+    with _timer() as ours, _timer(other) as theirs:
+        for name, (spec, runs) in studies.items():
+            click.echo(f"{name}: {_compared(partial(ours, spec), partial(theirs, spec), runs)}")
 
 
 @main.command()
 def tolerances() -> None:
     """Ten inputs of three grades, from 100 runs."""
-    tables = [_random(10, 100, 0)]
+    runs = _random(10, 100, 0)
     for name, key, goal, more in (
         ("a mean", "sd", _LARGE, {}),
         ("a target", "sd", {"goal": "target", "target": 0.5}, {}),
@@ -127,7 +136,8 @@ def tolerances() -> None:
         ("a mean with a limit", "sd", _LARGE, {"limits": 1, "probability": 0.99}),
     ):
         grades = {"grades": [{key: width, "cost": cost} for width, cost in ((0.06, 1), (0.03, 2), (0.01, 5))]}
-        click.echo(f"{name}: {_seconds(_spec(10, grades, goal, **more), tables, 'tolerances'):.1f} s")
+        with _timer() as seconds:
+            click.echo(f"{name}: {seconds(_spec(10, grades, goal, **more), runs, 'tolerances'):.1f} s")
 
 
 if __name__ == "__main__":
