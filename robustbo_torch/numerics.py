@@ -1,7 +1,8 @@
 """Numerical pieces that every layer uses. None touches torch's global random state."""
 
 import math
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -11,12 +12,23 @@ from scipy.special import ndtri
 from scipy.stats import qmc
 from torch import Tensor
 
+# A processor's cache is small, and a GPU needs large steps to be of use.
+CHUNK_SIZES = {"cpu": 2**18, "cuda": 2**25}
+
 
 def tensor_like(values: Any, like: Tensor) -> Tensor:
     """`values` on the device and in the dtype of `like`."""
     if isinstance(values, Tensor):
         return values.to(like)
     return torch.tensor(np.asarray(values, dtype=np.float64), dtype=like.dtype, device=like.device)
+
+
+def broadcast_shapes(*shapes: Sequence[int]) -> torch.Size:
+    """As torch's, which is ten times slower, and imports SymPy."""
+    try:
+        return torch.Size(np.broadcast_shapes(*shapes))
+    except ValueError as error:
+        raise RuntimeError(str(error)) from None
 
 
 def check_bounds(bounds: Any, like: Tensor) -> Tensor:
@@ -76,17 +88,23 @@ def normal_draws(count: int, dim: int, seed: int, like: Tensor) -> Tensor:
     return tensor_like(np.concatenate([half, -half])[:count], like)
 
 
+def log_normal_tail(distance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """For c ≥ 0: log φ(c), and h(-c) and Φ(-c) over φ(c). See `log_normal_gain`."""
+    square = distance.square()
+    mills = math.sqrt(math.pi / 2) * torch.special.erfcx(distance / math.sqrt(2))
+    # h(-c) = φ(c)(1 - c·Mills ratio). The bracket cancels for large c, where it tends to 1/c² - 3/c⁴.
+    is_near = distance < torch.finfo(distance.dtype).eps ** (-1 / 6)
+    bracket = (1 - distance * mills).where(is_near, (1 - 3 / square) / square)
+    return -0.5 * (square + math.log(2 * math.pi)), bracket, mills
+
+
 class _LogNormalGain(torch.autograd.Function):
     """The slope is Φ/h, which is at hand. Autograd would retrace every branch, at twice the cost."""
 
     @staticmethod
     def forward(ctx: Any, z: Tensor) -> Tensor:
-        distance, square = z.abs(), z.square()
-        mills = math.sqrt(math.pi / 2) * torch.special.erfcx(distance / math.sqrt(2))
-        # h(-c) = φ(c)(1 - c·Mills ratio). The bracket cancels for large c, where it tends to 1/c² - 3/c⁴.
-        is_near = distance < torch.finfo(z.dtype).eps ** (-1 / 6)
-        bracket = (1 - distance * mills).where(is_near, (1 - 3 / square) / square)
-        log_density = -0.5 * (square + math.log(2 * math.pi))
+        distance = z.abs()
+        log_density, bracket, mills = log_normal_tail(distance)
         density, is_negative = log_density.exp(), z < 0
         # h(c) = c + h(-c).
         above = distance + density * bracket
@@ -151,12 +169,12 @@ def product(factors: Tensor) -> Tensor:
 def cholesky(matrix: Tensor, jitter: Tensor | float) -> Tensor:
     """The lower factor of `matrix + jitter·I` (`... x n x n`); the jitter grows only where that fails."""
     eye = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
-    diagonal = matrix.detach().diagonal(dim1=-2, dim2=-1).abs().mean(-1)[..., None, None]
     limits = torch.finfo(matrix.dtype)
     for _ in range(24):
         factor, failed = torch.linalg.cholesky_ex(matrix + jitter * eye)
         if not failed.any():
             return factor
+        diagonal = matrix.detach().diagonal(dim1=-2, dim2=-1).abs().mean(-1)[..., None, None]
         jitter = jitter + (failed > 0)[..., None, None] * (9 * jitter + limits.eps * diagonal + limits.tiny)
     raise ValueError("The model's covariance is not positive definite. Look for NaN in the inputs.")
 
@@ -167,20 +185,29 @@ def inverse_factor(matrix: Tensor, jitter: Tensor | float) -> Tensor:
     return torch.linalg.solve_triangular(cholesky(matrix, jitter), eye, upper=False).mT
 
 
+def chunk_size(like: Tensor) -> int:
+    """How many numbers a tensor should hold at most, on the device of `like`."""
+    return CHUNK_SIZES.get(like.device.type, CHUNK_SIZES["cuda"])
+
+
 def in_chunks(function: Callable[[Tensor], Tensor], X: Tensor, cost: float) -> Tensor:
     """`function(X)`, a few leading rows at a time. `cost` is the size of its largest tensor for one row.
 
     This bounds memory, and is also faster, because the intermediate tensors stay in the cache.
     """
-    budget = 2**18 if X.device.type == "cpu" else 2**25
-    rows = max(1, int(budget / max(cost, 1)))
+    rows = rows_at_once(X, cost)
+    return function(X) if len(X) <= rows else torch.cat([function(chunk) for chunk in X.split(rows)])
+
+
+def rows_at_once(X: Tensor, cost: float) -> int:
+    """How many rows of `X`, at `cost` numbers each, make a chunk."""
     # A gradient keeps every chunk's tensors alive, so splitting would gain nothing.
-    if len(X) <= rows or (X.requires_grad and torch.is_grad_enabled()):
-        return function(X)
-    return torch.cat([function(chunk) for chunk in X.split(rows)])
+    if X.requires_grad and torch.is_grad_enabled():
+        return sys.maxsize
+    return max(1, int(chunk_size(X) / max(cost, 1)))
 
 
 def join_rows(*tensors: Tensor) -> Tensor:
     """Joins `... x n_i x d` tensors along n, broadcasting their leading dimensions."""
-    batch = torch.broadcast_shapes(*(tensor.shape[:-2] for tensor in tensors))
+    batch = broadcast_shapes(*(tensor.shape[:-2] for tensor in tensors))
     return torch.cat([tensor.expand(*batch, -1, -1) for tensor in tensors], dim=-2)

@@ -9,7 +9,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from robustbo_torch.models.following import refresh
-from robustbo_torch.numerics import check_pending, in_chunks
+from robustbo_torch.numerics import broadcast_shapes, check_pending, in_chunks
 
 
 class ChunkedAcquisition(AcquisitionFunction):
@@ -47,7 +47,7 @@ class ChunkedAcquisition(AcquisitionFunction):
 
     def _as_rows(self, X: Tensor) -> tuple[Tensor, torch.Size]:
         """`... x q x d` as `k x batch x q x d`, and the leading shape to restore."""
-        shape = torch.broadcast_shapes(X.shape[:-2], self._batch)
+        shape = broadcast_shapes(X.shape[:-2], self._batch)
         problems = shape[len(shape) - len(self._batch) :]
         return X.expand(*shape, -1, -1).reshape(-1, *problems, *X.shape[-2:]), shape
 

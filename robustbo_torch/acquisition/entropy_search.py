@@ -12,6 +12,7 @@ from robustbo_torch.models.posterior.belief import Belief, Values
 from robustbo_torch.models.posterior.beliefs import is_readable, matched_belief, read_belief
 from robustbo_torch.models.posterior.reading import baseline_inputs, problem_shape
 from robustbo_torch.numerics import (
+    broadcast_shapes,
     cholesky,
     in_chunks,
     join_rows,
@@ -62,7 +63,7 @@ class NoisyInputEntropySearch(ChunkedAcquisition):
             )
         domain = domain_of(model, bounds)
         runs = baseline_inputs(model, X_baseline, domain.low.shape[-1]).detach()
-        batch = torch.broadcast_shapes(runs.shape[:-2], problem_shape(model))
+        batch = broadcast_shapes(runs.shape[:-2], problem_shape(model))
         domain = domain.expand(batch)
         belief = read_belief(model, runs, perturbation, maximize, num_nodes)
         if not belief.warp.is_linear and belief.scatter.fail_value is not None:

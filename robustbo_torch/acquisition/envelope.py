@@ -2,16 +2,17 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from robustbo_torch.models.fit.warps import gauss_rule
-from robustbo_torch.numerics import in_chunks, log_normal_gain
+from robustbo_torch.numerics import in_chunks, log_normal_tail
 
 # Far below where exp underflows. Past it the logarithm is compressed: a huge value ruins a choice of starts.
 _DEEP = -1e4
-_FARTHEST = 1e3
+_FARTHEST, _ENDLESS = 1e3, 1e12
 
 
 def log_envelope_gain(intercepts: Tensor, slopes: Tensor) -> Tensor:
@@ -19,14 +20,38 @@ def log_envelope_gain(intercepts: Tensor, slopes: Tensor) -> Tensor:
 
     The envelope is found without gradients, which then flow through its lines alone.
     """
-    intercepts, slopes = torch.broadcast_tensors(intercepts, slopes)
-    with torch.no_grad():
+    return _EnvelopeGain.apply(*torch.broadcast_tensors(intercepts, slopes))
+
+
+class _EnvelopeGain(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, intercepts: Tensor, slopes: Tensor) -> Tensor:
         before, after, is_kink = _kinks(intercepts, slopes)
-    least = torch.finfo(slopes.dtype).tiny ** 0.25
-    turn = (slopes.gather(-1, after) - slopes.gather(-1, before)).abs().clamp_min(least)
-    crossing = ((intercepts.gather(-1, before) - intercepts.gather(-1, after)) / turn).clamp_max(1e12)
-    total = (turn.log() + log_normal_gain(-crossing)).where(is_kink, -1e24).logsumexp(-1)
-    return _compressed(total)
+        least = torch.finfo(slopes.dtype).tiny ** 0.25
+        rise = slopes.gather(-1, after) - slopes.gather(-1, before)
+        turn = rise.abs().clamp_min(least)
+        crossing = ((intercepts.gather(-1, before) - intercepts.gather(-1, after)) / turn).clamp(0, _ENDLESS)
+        log_density, bracket, mills = log_normal_tail(crossing)
+        terms = (turn.log() + bracket.log() + log_density).where(is_kink, -(_ENDLESS**2))
+        total = terms.logsumexp(-1, keepdim=True)
+        if any(ctx.needs_input_grad):
+            # A kink's gain grows by Φ(-c) with the later line's height, and by φ(c) with the turn.
+            counts = is_kink & (turn > least) & (crossing < _ENDLESS)
+            share = (terms.softmax(-1) * (_DEEP / total.clamp_max(_DEEP)) / bracket / turn).where(counts, 0)
+            ctx.save_for_backward(
+                torch.cat([after, before], dim=-1), torch.stack([share * mills, share * rise.sign()])
+            )
+            ctx.size = slopes.shape[-1]
+        return _compressed(total.squeeze(-1))
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, ...]:
+        lines, by_kink = ctx.saved_tensors
+        by_kink = by_kink * gradient.unsqueeze(-1)
+        by_line = by_kink.new_zeros(*by_kink.shape[:-1], ctx.size)
+        return by_line.scatter_add_(
+            -1, lines.expand(2, *lines.shape), torch.cat([by_kink, -by_kink], dim=-1)
+        ).unbind()
 
 
 def log_warped_gain(

@@ -2,9 +2,9 @@
 
 import math
 from abc import abstractmethod
+from typing import Any
 
 import torch
-from botorch.utils.safe_math import log_fatplus
 from torch import Tensor
 
 from robustbo_torch.acquisition.chunked import ChunkedAcquisition
@@ -31,6 +31,11 @@ class ExpectedGain(ChunkedAcquisition):
         """`k x batch x q x d` to `k x batch`."""
 
 
+def smoothing_width(draws: int) -> float:
+    """As a share of the spread of so many draws."""
+    return min(0.2, 0.8 / draws**0.5)
+
+
 def log_positive_part(gains: Tensor, scale: Tensor | None = None) -> Tensor:
     """log max(g, 0) for draws `S x ...`, smoothed so that it keeps a slope where no draw gains.
 
@@ -40,8 +45,24 @@ def log_positive_part(gains: Tensor, scale: Tensor | None = None) -> Tensor:
     spread = (gains.var(0) + (1e-9 * gains[0]).square() + torch.finfo(gains.dtype).tiny ** 0.5).sqrt()
     if scale is not None:
         spread = spread * scale / (spread + scale)
-    width = spread * min(0.2, 0.8 / len(gains) ** 0.5)
-    return log_fatplus(gains / width) + width.log()
+    width = spread * smoothing_width(len(gains))
+    return _LogFatPlus.apply(gains / width) + width.log()
+
+
+class _LogFatPlus(torch.autograd.Function):
+    """BoTorch's `log_fatplus`, log(softplus(x) + 0.1 / (1 + x²)), with its slope written out."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor) -> Tensor:
+        cauchy = x.square().add_(1).reciprocal_()
+        value = torch.nn.functional.softplus(x).add_(cauchy, alpha=0.1)
+        if ctx.needs_input_grad[0]:
+            ctx.save_for_backward(x.sigmoid().addcmul_(x * cauchy, cauchy, value=-0.2).div_(value))
+        return value.log_()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Tensor:
+        return gradient * ctx.saved_tensors[0]
 
 
 def log_mean(log_values: Tensor) -> Tensor:

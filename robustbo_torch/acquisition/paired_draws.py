@@ -4,6 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 import torch
+from scipy.linalg import block_diag
 from scipy.special import ndtri
 from torch import Tensor
 
@@ -24,18 +25,16 @@ class PairedDraws:
     def __init__(self, criterion: Criterion, held: Nodes, count: int, lockstep: int, seed: int) -> None:
         self._criterion, self._count, self._seed = criterion, count, seed
         points = joined(held)
-        self._steps = tensor_like(ndtri((np.arange(lockstep) + 0.5) / max(lockstep, 1)), points)
+        self._steps = ndtri((np.arange(lockstep) + 0.5) / max(lockstep, 1))[None]
+        self._weights: dict[tuple[int, ...], Tensor] = {}
         self._values = {i: criterion.values(belief, points) for i, belief in criterion.relevant.items()}
-        self._whiten, self._normals, self.held = {}, {}, [points.new_zeros(1)] * len(criterion.beliefs)
+        self._whiten, self.held = {}, [points.new_zeros(1)] * len(criterion.beliefs)
         for output, belief in criterion.relevant.items():
             values = self._values[output]
             covariance = belief.covariance(values, values)
             self._whiten[output] = inverse_factor(covariance, belief.jitter(values, covariance))
-            self._normals[output] = self._base(2 * output, points)
             factor = covariance @ self._whiten[output]
-            self.held[output] = self._spread(
-                output, values.mean, covariance, factor, self._normals[output], held
-            )
+            self.held[output] = self._spread(output, values.mean, covariance, [factor], held)
 
     def __call__(self, nodes: Nodes) -> list[Tensor]:
         points, draws = joined(nodes), list(self.held)
@@ -44,26 +43,34 @@ class PairedDraws:
             covariance = belief.covariance(values, values)
             shared = matmul(belief.covariance(values, self._values[output]), self._whiten[output])
             own = cholesky(covariance - shared @ shared.mT, belief.jitter(values, covariance))
-            normals = torch.cat([self._normals[output], self._base(2 * output + 1, points)])
-            draws[output] = self._spread(
-                output, values.mean, covariance, torch.cat([shared, own], -1), normals, nodes
-            )
+            draws[output] = self._spread(output, values.mean, covariance, [shared, own], nodes)
         return draws
 
-    def _base(self, stream: int, points: Tensor) -> Tensor:
-        streams = 2 * len(self._criterion.beliefs)
-        return tensor_like(_base_samples(stream, streams, points.shape[-2], self._count, self._seed), points)
+    def _weights_for(self, output: int, factors: list[Tensor]) -> Tensor:
+        """`S x columns`: normals for the held nodes and any others, the lockstep, and one for the mean."""
+        key = (output, *(factor.shape[-1] for factor in factors))
+        if key not in self._weights:
+            streams = 2 * len(self._criterion.beliefs)
+            normals = [
+                _base_samples(2 * output + place, streams, size, self._count, self._seed)
+                for place, size in enumerate(key[1:])
+            ]
+            weights = self._criterion.signs[output] * block_diag(np.concatenate(normals), self._steps)
+            # What is made during a call without gradients also serves later calls with them.
+            with torch.inference_mode(False):
+                self._weights[key] = tensor_like(
+                    np.concatenate([weights, np.ones_like(weights[:1])]).T, factors[0]
+                )
+        return self._weights[key]
 
     def _spread(
-        self, output: int, mean: Tensor, covariance: Tensor, factor: Tensor, normals: Tensor, nodes: Nodes
+        self, output: int, mean: Tensor, covariance: Tensor, factors: list[Tensor], nodes: Nodes
     ) -> Tensor:
-        """mean + factor · normals, all in one product, because a pass over the draws costs as much again."""
+        """mean + factors · normals, all in one product, because a pass over the draws costs as much again."""
         sd = root(covariance.diagonal(dim1=-2, dim2=-1))
-        weights = self._criterion.signs[output] * torch.block_diag(normals, self._steps[None])
-        weights = torch.cat([weights, torch.ones_like(weights[:1])])
-        terms = torch.cat([factor, sd.unsqueeze(-1), mean.unsqueeze(-1)], dim=-1)
+        terms = torch.cat([*factors, sd.unsqueeze(-1), mean.unsqueeze(-1)], dim=-1)
         # This way round, the nodes of a draw lie side by side in memory, where a risk reads them.
-        draws = weights.mT @ terms.flatten(0, -2).mT
+        draws = self._weights_for(output, factors) @ terms.flatten(0, -2).mT
         return draws.view(len(draws), *mean.shape[:-1], len(nodes.points), -1).movedim(-2, 1)
 
 

@@ -20,7 +20,7 @@ from robustbo_torch.models.posterior.reading import baseline_inputs, problem_sha
 from robustbo_torch.models.target import chi_squared
 from robustbo_torch.models.target.errors import ErrorBelief, Terms
 from robustbo_torch.models.target.model import TargetModel
-from robustbo_torch.numerics import check_pending, in_chunks, join_rows
+from robustbo_torch.numerics import broadcast_shapes, check_pending, in_chunks, join_rows
 
 
 class _TargetAcquisition(AcquisitionFunction, ABC):
@@ -75,7 +75,7 @@ class _TargetAcquisition(AcquisitionFunction, ABC):
     def _per_problem(self, X: Tensor) -> Tensor:
         if self._dim not in (None, X.shape[-1]):
             raise ValueError(f"The model has {self._dim} inputs, but the points have {X.shape[-1]}.")
-        return X.expand(*torch.broadcast_shapes(X.shape[:-2], self._batch), -1, -1) if self._batch else X
+        return X.expand(*broadcast_shapes(X.shape[:-2], self._batch), -1, -1) if self._batch else X
 
     def forward(self, X: Tensor) -> Tensor:
         """`... x q x d` to `...`, whose dimensions end with the model's batch."""

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from robustbo_torch.numerics import sobol, tensor_like
+from robustbo_torch.numerics import broadcast_shapes, sobol, tensor_like
 
 Constraint = Callable[[Tensor], Tensor]
 
@@ -79,7 +79,7 @@ class Domain:
         return is_sparse & (X == 0) if self.sparse else is_sparse
 
     def expand(self, batch_shape: Sequence[int]) -> Domain:
-        shape = (*torch.broadcast_shapes(self.batch_shape, tuple(batch_shape)), -1)
+        shape = (*broadcast_shapes(self.batch_shape, tuple(batch_shape)), -1)
         return replace(self, low=self.low.expand(shape), high=self.high.expand(shape))
 
     def within(self, context: Mapping[int, float | Tensor] | None) -> Domain:
@@ -94,7 +94,7 @@ class Domain:
                 raise ValueError(f"context has a NaN or infinite value for column {column}.")
             if not values.setdefault(int(column) % dim, value).equal(value):
                 raise ValueError(f"context has two values for column {column % dim}. Give one.")
-        domain = self.expand(torch.broadcast_shapes((), *(value.shape for value in values.values())))
+        domain = self.expand(broadcast_shapes((), *(value.shape for value in values.values())))
         low, high = domain.low.clone(), domain.high.clone()
         for column, value in values.items():
             low[..., column] = high[..., column] = value

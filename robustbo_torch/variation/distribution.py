@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from robustbo_torch.numerics import matmul
+from robustbo_torch.numerics import broadcast_shapes, matmul
 
 
 class Widths(NamedTuple):
@@ -171,7 +171,7 @@ class Finite(Distribution):
         table = self.table(center)
         if self.is_fixed:
             return table[index]
-        batch = torch.broadcast_shapes(table.shape[:-2], index.shape[:-1])
+        batch = broadcast_shapes(table.shape[:-2], index.shape[:-1])
         return table.expand(*batch, -1, -1).take_along_dim(index.expand(*batch, -1).unsqueeze(-1), -2)
 
     def extent(self, center: Tensor, sds: float) -> tuple[Tensor, Tensor]:

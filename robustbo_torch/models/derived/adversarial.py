@@ -29,7 +29,7 @@ from robustbo_torch.models.posterior.reading import (
     problem_shape,
     refuse_scattered_categories,
 )
-from robustbo_torch.numerics import in_chunks
+from robustbo_torch.numerics import broadcast_shapes, in_chunks
 from robustbo_torch.optim.columns import discrete_columns
 from robustbo_torch.optim.worst_point import worst_point
 from robustbo_torch.perturbations import Perturbation
@@ -61,7 +61,7 @@ class AdversarialSurrogate(WrapperModel):
     ) -> None:
         super().__init__()
         X = baseline_inputs(model, X_baseline, stated_dim(perturbation, bounds)).detach()
-        X = X.expand(*torch.broadcast_shapes(X.shape[:-2], problem_shape(model)), -1, -1)
+        X = X.expand(*broadcast_shapes(X.shape[:-2], problem_shape(model)), -1, -1)
         self._is_list = isinstance(perturbation, Sequence)
         perturbations = perturbation if isinstance(perturbation, Sequence) else [perturbation]
         if not perturbations:

@@ -21,7 +21,7 @@ from robustbo_torch.models.posterior.reading import (
     refuse_scattered_categories,
     training_inputs,
 )
-from robustbo_torch.numerics import in_chunks
+from robustbo_torch.numerics import broadcast_shapes, in_chunks
 from robustbo_torch.perturbations import Perturbation
 from robustbo_torch.variation.cubature import Cubature
 from robustbo_torch.variation.scatter import Scatter
@@ -62,7 +62,7 @@ class IntegratedGP(WrapperModel):
         refresh(self)
         outputs = list(range(self.num_outputs)) if output_indices is None else list(output_indices)
         q = X.shape[-2]
-        X = X.expand(*torch.broadcast_shapes(X.shape[:-2], self.batch_shape), -1, -1)
+        X = X.expand(*broadcast_shapes(X.shape[:-2], self.batch_shape), -1, -1)
 
         def moments(X: Tensor) -> Tensor:
             return self._by_cubature(X, outputs) if self._beliefs is None else self._by_kernel(X, outputs)

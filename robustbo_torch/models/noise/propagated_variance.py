@@ -18,7 +18,7 @@ from robustbo_torch.models.posterior.reading import (
     training_inputs,
 )
 from robustbo_torch.models.structures.stationary import RBF
-from robustbo_torch.numerics import cholesky, in_chunks, matmul, squared_distance
+from robustbo_torch.numerics import broadcast_shapes, cholesky, in_chunks, matmul, squared_distance
 from robustbo_torch.perturbations import Perturbation
 from robustbo_torch.variation.scatter import Scatter
 
@@ -63,7 +63,7 @@ class PropagatedVariance(Variance):
             return torch.stack([output(X) for output in outputs], dim=-1)
 
         if self._batch:
-            X = X.expand(*torch.broadcast_shapes(X.shape[:-2], self._batch), -1, -1)
+            X = X.expand(*broadcast_shapes(X.shape[:-2], self._batch), -1, -1)
             rows = X.movedim(-2, 0).reshape(-1, *self._batch, 1, X.shape[-1])
             shape = (X.shape[-2], *X.shape[:-2])
         else:

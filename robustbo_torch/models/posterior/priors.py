@@ -6,14 +6,15 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
 
 from robustbo_torch.models.structures.smoothing import SmoothedKernel
 from robustbo_torch.models.structures.structure import Settings, Structure
-from robustbo_torch.numerics import in_chunks
+from robustbo_torch.numerics import in_chunks, rows_at_once
 from robustbo_torch.variation.cubature import Cubature
 
 
@@ -56,21 +57,67 @@ class Term:
     def unit(self, X: Tensor) -> Tensor:
         return (X - self.origin) / self.span
 
+    def matrix(self, A: Tensor, B: Tensor) -> Tensor:
+        unit = self.unit(A)
+        return self.structure.matrix(self.settings, unit, unit if B is A else self.unit(B))
+
+
+class _Share(NamedTuple):
+    """A term for only those `problems` of a batch of `size` that have it, or for all.
+
+    Each problem chooses its own structures, and would otherwise pay for those of all the others.
+    """
+
+    term: Term
+    problems: Tensor | None = None
+    size: int = 1
+
+    @classmethod
+    def of(cls, term: Term, whole: Tensor) -> _Share:
+        """`whole` is the signal of all terms together."""
+        signal = term.settings["signal"].sum((-2, -1))
+        if signal.dim() != 1 or len(problems := (signal > 1e-20 * whole).nonzero()[:, 0]) in (0, len(signal)):
+            return cls(term)
+        own = cls(term, problems, len(signal)).take
+        settings = {name: own(value) for name, value in term.settings.items()}
+        return cls(Term(term.structure, settings, own(term.origin), own(term.span)), problems, len(signal))
+
+    def take(self, X: Tensor) -> Tensor:
+        is_shared = self.problems is None or X.dim() < 3 or X.shape[-3] == 1
+        return X if is_shared else X.index_select(-3, cast(Tensor, self.problems))
+
+
+def _over_shares(
+    shares: Sequence[_Share], kernels: Iterable[Callable[[Tensor, Tensor], Tensor]], A: Tensor, B: Tensor
+) -> Tensor:
+    """The sum of each share's kernel between `A` and `B`."""
+    parts = [
+        (share, kernel(share.take(A), share.take(B))) for share, kernel in zip(shares, kernels, strict=True)
+    ]
+    common = [part for share, part in parts if share.problems is None]
+    if len(common) == len(parts):
+        return _total(common)
+    share, part = next(each for each in parts if each[0].problems is not None)
+    total = part.new_zeros(*part.shape[:-3], share.size, *part.shape[-2:])
+    for share, part in parts:
+        total = total + part if share.problems is None else total.index_add_(-3, share.problems, part)
+    return total
+
 
 class StructuredPrior(Prior):
     """A `constant` mean (`batch x 1`), and a kernel that is a sum of `terms`."""
 
     def __init__(self, constant: Tensor, terms: Sequence[Term]) -> None:
         self.constant, self.terms = constant, terms
+        whole = _total(term.settings["signal"].sum((-2, -1)) for term in terms)
+        self.shares = [_Share.of(term, whole) for term in terms]
 
     def mean(self, X: Tensor) -> Tensor:
         return self.constant + X.new_zeros(X.shape[:-1])
 
     def covariance(self, A: Tensor, B: Tensor) -> Tensor:
-        def rows(A: Tensor) -> Tensor:
-            return _total(t.structure.matrix(t.settings, t.unit(A), t.unit(B)) for t in self.terms)
-
-        return _by_rows(rows, A, B, A.shape[-1])
+        kernels = [share.term.matrix for share in self.shares]
+        return _by_rows(lambda A: _over_shares(self.shares, kernels, A, B), A, B, A.shape[-1])
 
     def variance(self, X: Tensor) -> Tensor:
         return _total(term.structure.diagonal(term.settings, term.unit(X)) for term in self.terms)
@@ -87,10 +134,8 @@ def _total(parts: Iterable[Tensor]) -> Tensor:
 
 def _by_rows(rows: Callable[[Tensor], Tensor], A: Tensor, B: Tensor, cost: int) -> Tensor:
     """`rows(A)`, a few points of `A` at a time, where each pair of points takes `cost` numbers."""
-    if A.shape[-2] == 1:
-        return rows(A)
-    size = math.prod(A.shape[:-2]) * B.shape[-2] * cost / 16
-    return in_chunks(lambda A: rows(A.movedim(0, -2)).movedim(-2, 0), A.movedim(-2, 0), size).movedim(0, -2)
+    count = rows_at_once(A, math.prod(A.shape[:-2]) * B.shape[-2] * cost / 16)
+    return rows(A) if A.shape[-2] <= count else torch.cat([rows(part) for part in A.split(count, -2)], dim=-2)
 
 
 class AveragedPrior:
@@ -146,7 +191,8 @@ class _SmoothedPrior(AveragedPrior):
     def __init__(self, prior: StructuredPrior, cubature: Cubature) -> None:
         super().__init__(prior, cubature)
         scatter, first = cubature.scatter, prior.terms[0]
-        self._integrals = [t.structure.integral(t.settings, t.origin, t.span, scatter) for t in prior.terms]
+        terms = (share.term for share in prior.shares)
+        self._integrals = [t.structure.integral(t.settings, t.origin, t.span, scatter) for t in terms]
         self._edge = SmoothedKernel(first.span, first.origin, scatter)
         self.cost = sum(integral.cost for integral in self._integrals)
         self._is_stationary = scatter.is_even and all(t.structure.is_stationary for t in prior.terms)
@@ -159,7 +205,8 @@ class _SmoothedPrior(AveragedPrior):
         return self.prior.mean(X)
 
     def covariance(self, A: Tensor, B: Tensor, sides: int) -> Tensor:
-        return _by_rows(lambda A: _total(each(A, B, sides) for each in self._integrals), A, B, self.cost)
+        kernels = [partial(integral, sides=sides) for integral in self._integrals]
+        return _by_rows(lambda A: _over_shares(self.prior.shares, kernels, A, B), A, B, self.cost)
 
     def variance(self, X: Tensor, averaged: bool) -> Tensor:
         if averaged and self._is_stationary:

@@ -34,7 +34,7 @@ from robustbo_torch.models.posterior.transform import WarpTransform
 from robustbo_torch.models.structures.features import SumKernel
 from robustbo_torch.models.structures.stationary import RBF, Creased, Matern, RBFOrMaternKernel
 from robustbo_torch.models.structures.structure import Settings, Structure, StructureKernel
-from robustbo_torch.numerics import check_finite
+from robustbo_torch.numerics import broadcast_shapes, check_finite
 from robustbo_torch.optim.columns import discrete_columns
 from robustbo_torch.variation.scatter import Scatter
 
@@ -287,7 +287,7 @@ class _ModulePrior(Prior):
             return self._shift + self._scale * self._model.mean_module(self._model.transform_inputs(X))
 
     def covariance(self, A: Tensor, B: Tensor) -> Tensor:
-        batch = torch.broadcast_shapes(A.shape[:-2], B.shape[:-2])
+        batch = broadcast_shapes(A.shape[:-2], B.shape[:-2])
         with torch.device(A.device):
             a, b = (self._model.transform_inputs(X).expand(*batch, -1, -1) for X in (A, B))
             return self._scale.square().unsqueeze(-1) * self._kernel(a, b).to_dense()

@@ -10,7 +10,7 @@ import torch
 from scipy.special import roots_legendre
 from torch import Tensor
 
-from robustbo_torch.numerics import matmul, product, tensor_like
+from robustbo_torch.numerics import chunk_size, matmul, product, tensor_like
 from robustbo_torch.variation.scatter import Scatter
 from robustbo_torch.variation.uniform import box_once, box_twice
 
@@ -35,6 +35,30 @@ class _Bumps(torch.autograd.Function):
         return -2 * slopes.sum_to_size(ctx.shape), None, None
 
 
+class _Gaussians(torch.autograd.Function):
+    """exp([a², a, 1] · coefficients): with the square expanded, all Gaussian factors are one product."""
+
+    @staticmethod
+    def forward(ctx: Any, a: Tensor, coefficients: Tensor) -> Tensor:
+        powers = torch.cat([a.square(), a, torch.ones_like(a[..., :1])], dim=-1)
+        terms = matmul(powers, coefficients).clamp_min_(-80).exp_()
+        ctx.save_for_backward(a, powers, coefficients, terms)
+        return terms
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, Tensor | None]:
+        a, powers, coefficients, terms = ctx.saved_tensors
+        weights, by_point, by_coefficient = gradient * terms, None, None
+        if ctx.needs_input_grad[0]:
+            by_square, by_plain, _ = matmul(weights, coefficients.mT).split(
+                [a.shape[-1], a.shape[-1], 1], dim=-1
+            )
+            by_point = torch.addcmul(by_plain, a, by_square, value=2).sum_to_size(a.shape)
+        if ctx.needs_input_grad[1]:
+            by_coefficient = (powers.mT @ weights).sum_to_size(coefficients.shape)
+        return by_point, by_coefficient
+
+
 def sum_of_bumps(A: Tensor, B: Tensor, heights: Tensor) -> Tensor:
     """Σ heightᵢ exp(-(aᵢ - bᵢ)²): `... x a x d`, `... x b x d` and `batch x 1 x d` to `... x a x b`."""
 
@@ -45,7 +69,7 @@ def sum_of_bumps(A: Tensor, B: Tensor, heights: Tensor) -> Tensor:
         return (gaps.square().clamp_max(80).neg().exp() * heights.mT.unsqueeze(-1)).sum(-3)
 
     # Large tables take the inputs a few at a time, to bound memory.
-    width = max(1, 2**21 // max(A[..., 0].numel() * B.shape[-2], 1))
+    width = max(1, 8 * chunk_size(A) // max(A[..., 0].numel() * B.shape[-2], 1))
     return reduce(torch.add, map(bumps, *(part.split(width, dim=-1) for part in (A, B, heights))))
 
 
@@ -90,10 +114,7 @@ class SmoothedKernel:
     def __call__(self, A: Tensor, B: Tensor, sides: int) -> Tensor:
         """`... x a x d` and `... x b x d` to `... x a x b`. One side averages A, and two sides both."""
         A = self._middle(A, sides > 0)
-        a = A - self.origin
-        # Expanding the square turns every Gaussian factor of every component into one product of matrices.
-        left = torch.cat([a.square(), a, torch.ones_like(a[..., :1])], dim=-1)
-        terms = matmul(left, self._coefficients(B, sides)).clamp_min_(-80).exp_()
+        terms = _Gaussians.apply(A - self.origin, self._coefficients(B, sides))
         terms, B = terms.unflatten(-1, (len(self._weights), B.shape[-2])), self._middle(B, sides > 1)
         for _, factors in self._own_factors(A, B, sides):
             terms = terms * product(factors)

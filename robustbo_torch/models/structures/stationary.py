@@ -21,7 +21,7 @@ from robustbo_torch.models.structures.structure import (
     Settings,
     Structure,
 )
-from robustbo_torch.numerics import squared_distance
+from robustbo_torch.numerics import matmul, squared_distance
 from robustbo_torch.variation.scatter import Scatter
 
 
@@ -55,7 +55,7 @@ class Stationary(Structure):
 
     def correlation(self, A: Tensor, B: Tensor) -> Tensor:
         """Between points in lengthscales: `... x a x d` and `... x b x d` to `... x a x b`."""
-        return _Profile.apply(squared_distance(A, B), self)
+        return _Correlation.apply(A, B, self)
 
     def matrix(self, settings: Settings, A: Tensor, B: Tensor) -> Tensor:
         lengthscale = settings["lengthscale"]
@@ -163,6 +163,29 @@ class _Profile(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
         return (gradient * ctx.saved_tensors[0]).mul_(-0.5), None
+
+
+class _Correlation(torch.autograd.Function):
+    """`_Profile` of the distances, as one step: the innermost of every search."""
+
+    @staticmethod
+    def forward(ctx: Any, A: Tensor, B: Tensor, structure: Stationary) -> Tensor:
+        value, slope = structure.profile(squared_distance(A, B), any(ctx.needs_input_grad))
+        ctx.save_for_backward(A, B, slope)
+        return value
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, Tensor | None, None]:
+        A, B, slope = ctx.saved_tensors
+        weights = gradient * slope
+
+        def pull(own: Tensor, others: Tensor, weights: Tensor) -> Tensor:
+            """Σⱼ wᵢⱼ (bⱼ - aᵢ)."""
+            towards = torch.addcmul(matmul(weights, others), own, weights.sum(-1, keepdim=True), value=-1)
+            return towards.sum_to_size(own.shape)
+
+        by_a = pull(A, B, weights) if ctx.needs_input_grad[0] else None
+        return by_a, pull(B, A, weights.mT) if ctx.needs_input_grad[1] else None, None
 
 
 class _StationaryIntegral(Integral):

@@ -13,6 +13,7 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from robustbo_torch.numerics import broadcast_shapes
 from robustbo_torch.variation.scatter import Scatter
 
 # By name: `batch x 1 x d` for a parameter that each input has, and `batch x 1 x 1` for any other.
@@ -129,7 +130,7 @@ class StructureKernel(Kernel):
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         if diag:
-            batch = torch.broadcast_shapes(x1.shape[:-2], x2.shape[:-2], self.batch_shape)
+            batch = broadcast_shapes(x1.shape[:-2], x2.shape[:-2], self.batch_shape)
             pairs = (x.expand(*batch, -1, -1).movedim(-2, 0).unsqueeze(-2) - 0.5 for x in (x1, x2))
             return self.structure.matrix(self.settings, *pairs)[..., 0, 0].movedim(0, -1)
         return self.structure.matrix(self.settings, x1 - 0.5, x2 - 0.5)

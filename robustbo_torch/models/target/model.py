@@ -13,6 +13,7 @@ from robustbo_torch.models.noise.aleatoric import AleatoricVariance, Numbers, To
 from robustbo_torch.models.noise.propagated_variance import PropagatedVariance
 from robustbo_torch.models.posterior.reading import problem_shape
 from robustbo_torch.models.target.posterior import TargetPosterior
+from robustbo_torch.numerics import broadcast_shapes
 
 
 class TargetModel(WrapperModel):
@@ -79,7 +80,7 @@ class TargetModel(WrapperModel):
         """
         if output_indices is not None and list(output_indices) != [0]:
             raise ValueError(f"A TargetModel has one output, but output_indices is {output_indices}.")
-        X = X.expand(*torch.broadcast_shapes(X.shape[:-2], problem_shape(self)), -1, -1)
+        X = X.expand(*broadcast_shapes(X.shape[:-2], problem_shape(self)), -1, -1)
         target, floor = self.target.to(X).unsqueeze(-2), self.floor(X)
         if self._is_ensemble:
             target, floor = target.unsqueeze(-3), floor.unsqueeze(-2)
