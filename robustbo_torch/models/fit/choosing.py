@@ -1,5 +1,6 @@
 """The search among structures and warps. Fitting every pair would cost twenty times as much."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
@@ -10,15 +11,18 @@ from robustbo_torch.models.fit.censoring import settle
 from robustbo_torch.models.fit.climbing import best_start, starting_points
 from robustbo_torch.models.fit.evidence import Evidence
 from robustbo_torch.models.fit.families import Family, families
-from robustbo_torch.models.fit.observations import Observations
+from robustbo_torch.models.fit.observations import Lead, Observations
 from robustbo_torch.models.fit.scales import Catalogue
 from robustbo_torch.models.structures.stationary import RBF, Stationary
 from robustbo_torch.models.structures.structure import Inputs, Structure
+from robustbo_torch.numerics import chunk_size
 
 # The search sees at most the first number of settings, and the finalists the second.
 MOST_SEARCHED, MOST_FITTED = 300, 1000
 _TOLERANCE, _FEW = 0.05, 50
 _MANY_INPUTS, _FINE_TOLERANCE = 10, 1e-3
+# So many candidates are leads, unless they are this far behind in log evidence.
+_LEADS, _IN_THE_RUNNING = 3, 8.0
 
 
 def fit_candidates(everything: Observations, catalogue: Catalogue, inputs: Inputs) -> list[Candidate]:
@@ -41,6 +45,36 @@ def fit_candidates(everything: Observations, catalogue: Catalogue, inputs: Input
     if everything.y.shape[-1] <= MOST_SEARCHED:
         return search.found
     return _finalists(search, everything, log_priors)
+
+
+def leads_among(candidates: Sequence[Candidate]) -> tuple[Lead, ...]:
+    """Each problem's few best, which a few more runs are unlikely to dethrone all at once."""
+    scores = torch.stack([candidate.score for candidate in candidates])
+    best = scores.topk(min(_LEADS, len(scores)), dim=0).values
+    is_live = (scores >= best[-1]) & (scores >= best[0] - _IN_THE_RUNNING)
+    leads = []
+    for structures in dict.fromkeys(candidate.evidence.structures for candidate in candidates):
+        own = [i for i, candidate in enumerate(candidates) if candidate.evidence.structures == structures]
+        order = is_live[own].argsort(dim=0, descending=True, stable=True)[: int(is_live[own].sum(0).max())]
+        if len(order):
+            warps, theta = (torch.stack([getattr(candidates[i], n) for i in own]) for n in ("warp", "theta"))
+            theta = theta.take_along_dim(order.unsqueeze(-1), 0)
+            leads.append(Lead(structures, warps.gather(0, order), theta, is_live[own].gather(0, order)))
+    return tuple(leads)
+
+
+def follow_leads(
+    everything: Observations, catalogue: Catalogue, inputs: Inputs, leads: Sequence[Lead]
+) -> list[Candidate]:
+    """In place of `fit_candidates`: only the `leads` are tuned, from where they were."""
+    search, priors = _Search(everything, catalogue), catalogue.log_prior
+    log_priors = {family.structures: family.log_prior for family in families(inputs)}
+    for structures, warps, theta, is_live in leads:
+        # A new outcome may lie where a warp does not reach.
+        warps = warps.where(priors.gather(0, warps).isfinite(), priors.argmax(0))
+        evidence = Evidence(structures, inputs, everything)
+        search.fit(evidence, log_priors[structures], warps, is_live, theta.flatten(0, 1))
+    return search.found
 
 
 class _Search:
@@ -128,7 +162,7 @@ class _Search:
         """`W x B`: each warp's score under the kernel of `theta`, at the variance that suits it best."""
         problems, settings = len(self.problems), self.data.y.shape[-1]
         matrix, scores = evidence.matrix(theta, self.data[:problems]), []
-        step = problems * max(1, 2**19 // (problems * settings**2))
+        step = problems * max(1, 2 * chunk_size(theta) // (problems * settings**2))
         for start in range(0, len(self.data.y), step):
             data = self.data[start : start + step]
             thetas, matrices = (

@@ -69,10 +69,11 @@ def climb(
         factor = torch.where(ratio > 0.5, 0.25, torch.where(ratio > 0.1, 1.0, 4.0))
         damping[rows] = (damping[rows] + 0.5 * (ratio <= 0)) * factor
         missing[rows] = _secant(step, before, trial) * (ratio > 0)[:, None, None]
+        # Indexing by a mask would wait for a GPU each time.
         better = ratio > 0
-        theta[rows[better]] += step[better]
-        for kept, found in zip(now, trial, strict=True):
-            kept[rows[better]] = found[better]
+        theta[rows] += step.where(better[:, None], 0)
+        for kept, old, found in zip(now, before, trial, strict=True):
+            kept[rows] = found.where(better.view(-1, *[1] * (found.dim() - 1)), old)
     return theta, now
 
 

@@ -10,11 +10,11 @@ from torch import Tensor
 
 from robustbo_torch.models.fit.averaging import Blend, blend, close_weights
 from robustbo_torch.models.fit.candidates import Candidate
-from robustbo_torch.models.fit.choosing import MOST_SEARCHED, fit_candidates
+from robustbo_torch.models.fit.choosing import MOST_SEARCHED, fit_candidates, follow_leads
 from robustbo_torch.models.fit.evidence import left_out
 from robustbo_torch.models.fit.observations import IGNORED, Runs
 from robustbo_torch.models.fit.scales import Catalogue
-from robustbo_torch.models.fit.warps import Warp, pick
+from robustbo_torch.models.fit.warps import Warp, pick, within
 from robustbo_torch.models.structures.structure import Inputs
 
 
@@ -35,10 +35,40 @@ class Explanation:
         return torch.stack([candidate.score for candidate in self.candidates])
 
 
+@dataclass(frozen=True)
+class Description:
+    """Each of B problems' choice, in a sentence. It is worded only when someone reads it."""
+
+    forms: list[str]  # C
+    weights: Tensor  # C x B
+    warp: Warp
+    strays: Tensor  # B
+    support: tuple[float, float]
+
+    @classmethod
+    def of(cls, found: Explanation, support: tuple[float, float]) -> Description:
+        forms = [" plus ".join(map(str, each.evidence.structures)) for each in found.candidates]
+        return cls(forms, found.weights, found.warp, (~found.runs.kept).sum(-1), support)
+
+    def __str__(self) -> str:
+        return "\n".join(self._sentence(row, strays) for row, strays in enumerate(self.strays.tolist()))
+
+    def _sentence(self, row: int, strays: int) -> str:
+        weights, order = self.weights[:, row].sort(descending=True, stable=True)
+        forms = dict.fromkeys(self.forms[index] for index in order[weights > 0])
+        warp = within(self.warp.map(lambda value: value[row]), self.support, weights)
+        text = f"{', averaged with '.join(forms)}, on {warp.describe()}"
+        discounted = f", with {strays} stray run{'s' * (strays > 1)} discounted" if strays else ""
+        return f"{text[0].upper()}{text[1:]}{discounted}."
+
+
 def explain(runs: Runs, catalogue: Catalogue, inputs: Inputs) -> Explanation:
     """Under the warps of `catalogue`."""
     everything = catalogue.observe(runs)
-    candidates = fit_candidates(everything, catalogue, inputs)
+    if runs.leads:
+        candidates = follow_leads(everything, catalogue, inputs, runs.leads)
+    else:
+        candidates = fit_candidates(everything, catalogue, inputs)
     warp, weights = close_weights(candidates)
     data = everything[warp * len(warp) + torch.arange(len(warp), device=warp.device)]
     fitted = blend(candidates, weights, data)

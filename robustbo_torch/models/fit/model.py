@@ -44,12 +44,13 @@ class SurrogateGP(PooledGP):
     known_variance: VarianceFunction | None = None
     is_noisy: bool  # whether ε is more than rounding
     is_measured: Tensor  # batch x s: the settings with a run that is neither discounted nor censored
-    description: str
+    description: object
+    recipe: object  # what was stated about the outcome and its inputs
     group: Tensor  # n: each run's setting
     blocks: Blocks | None = None
 
     def __str__(self) -> str:
-        return self.description
+        return str(self.description)
 
     @property
     def warp(self) -> Warp:

@@ -5,13 +5,14 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from robustbo_torch.models.fit.pooling import group_rows
+from robustbo_torch.models.structures.structure import Structure
 
 # The variance of a setting that has no run left. Its row stays, so that a batch keeps one shape.
 IGNORED = 1e12
@@ -76,6 +77,18 @@ class Observations:
         return ((self.y == 0) & (self.within == 0)).all(-1)
 
 
+class Lead(NamedTuple):
+    """A sum of structures that explained earlier runs well, under k warps for each problem."""
+
+    structures: tuple[Structure, ...]
+    warps: Tensor  # k x B: indices into a catalogue
+    theta: Tensor  # k x B x P
+    is_live: Tensor  # k x B: false for padding
+
+    def of(self, rows: Tensor) -> Lead:
+        return Lead(self.structures, *(part[:, rows] for part in self[1:]))
+
+
 @dataclass(frozen=True)
 class Runs:
     """B problems with n runs each, at s settings."""
@@ -90,6 +103,7 @@ class Runs:
     extra_noise: bool  # whether a variance for each setting is learnt on top of the known one
     floor: float
     blocks: Tensor | None = None  # s x G
+    leads: tuple[Lead, ...] = ()  # if there are any, no other explanation is tried
 
     @classmethod
     def of(
@@ -123,9 +137,8 @@ class Runs:
 
     def __getitem__(self, rows: Tensor) -> Runs:
         known = None if self.known is None else self.known[rows]
-        return replace(
-            self, X=self.X[rows], y=self.y[rows], known=known, side=self.side[rows], kept=self.kept[rows]
-        )
+        own: dict[str, Any] = {name: getattr(self, name)[rows] for name in ("X", "y", "side", "kept")}
+        return replace(self, known=known, leads=tuple(lead.of(rows) for lead in self.leads), **own)
 
     @property
     def is_exact(self) -> Tensor:

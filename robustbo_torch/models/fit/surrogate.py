@@ -14,10 +14,10 @@ from botorch.models.transforms import Standardize
 from torch import Tensor
 
 from robustbo_torch.models.fit.assembly import assemble, by_column, checked
-from robustbo_torch.models.fit.choosing import MOST_SEARCHED
-from robustbo_torch.models.fit.explanation import Explanation, explain
+from robustbo_torch.models.fit.choosing import MOST_SEARCHED, leads_among
+from robustbo_torch.models.fit.explanation import Description, Explanation, explain
 from robustbo_torch.models.fit.model import Blocks, SurrogateGP, SurrogateList
-from robustbo_torch.models.fit.observations import Runs
+from robustbo_torch.models.fit.observations import Lead, Runs
 from robustbo_torch.models.fit.outliers import without_strays
 from robustbo_torch.models.fit.pooling import RunVariance, group_rows
 from robustbo_torch.models.fit.scales import SCALES, Catalogue, beyond_support, catalogue
@@ -45,6 +45,7 @@ def fit_surrogate(
     outliers: str = "discount",
     censored: Tensor | None = None,
     labels: Sequence[Sequence[int]] = (),
+    start: Model | None = None,
 ) -> Model:
     """A model of the runs `X` (`batch x n x d`) and `Y` (`batch x n x m`), whose posterior is in their units.
 
@@ -62,6 +63,8 @@ def fit_surrogate(
         outliers: "discount" or "keep".
         censored: Like `Y`: 1 where the outcome is only known to lie above `Y`, -1 below, and 0 elsewhere.
         labels: For each input that is a label, its one-hot columns.
+        start: An earlier fit of the same problems, with the same options. Only its likeliest explanations
+            are tuned again, which is several times quicker. Fit without it every few runs, to try the others.
 
     Example:
         >>> X = torch.linspace(0, 1, 12, dtype=torch.float64).unsqueeze(-1)
@@ -74,12 +77,28 @@ def fit_surrogate(
     side = torch.zeros_like(Y) if censored is None else tensor_like(censored, Y.double())
     if side.shape != Y.shape or (side != side.sign()).any():
         raise ValueError(f"censored must have the shape of Y, {tuple(Y.shape)}, and hold only -1, 0 and 1.")
-    models = []
-    for index in range(Y.shape[-1]):
+    models, earlier = [], _earlier_fits(start, X, Y, recipe)
+    for index, leads in enumerate(earlier):
         own = partial(torch.narrow, dim=-1, start=index, length=1)
         noise = OneOutput(Yvar, index, True) if callable(Yvar) else None if known is None else own(known)
-        models.append(recipe.fit(X, own(Y), bounds, noise, own(side)))
+        models.append(recipe.fit(X, own(Y), bounds, noise, own(side), leads=leads))
     return models[0] if len(models) == 1 else SurrogateList(*models)
+
+
+def _earlier_fits(start: Model | None, X: Tensor, Y: Tensor, recipe: Recipe) -> list[tuple[Lead, ...]]:
+    """The leads of each output. A large table has none, and a search of its own."""
+    if start is None:
+        return [()] * Y.shape[-1]
+    models = list(start.models) if isinstance(start, SurrogateList) else [start]
+    is_alike = [
+        getattr(each, "recipe", None) == recipe and each.batch_shape == X.shape[:-2] for each in models
+    ]
+    if is_alike != [True] * Y.shape[-1]:
+        raise ValueError(
+            "start must come from fit_surrogate, with the same options, inputs, outcomes and batch shape."
+        )
+    records = [getattr(each, "evidence", None) for each in models]
+    return [leads_among(each.candidates) if each and X.shape[-2] <= MOST_SEARCHED else () for each in records]
 
 
 @dataclass(frozen=True)
@@ -124,6 +143,7 @@ class Recipe:
         extra_noise: bool = False,
         noise_model: NoiseModel | None = None,
         blocks: Tensor | None = None,
+        leads: tuple[Lead, ...] = (),
     ) -> SurrogateGP:
         """For one output. With `extra_noise`, a variance for each setting is learnt on top of `Yvar`.
 
@@ -132,6 +152,7 @@ class Recipe:
         """
         X, Y, bounds, known = checked(X, Y, bounds, Yvar)
         runs = Runs.of(X, *self._saturated(Y.double(), side), bounds, known, extra_noise, blocks)
+        runs = replace(runs, leads=leads)
         found = without_strays(runs, self._explain) if self.discounts else self._explain(runs)
         typical = None if known is None or callable(Yvar) else RunVariance(known.mean(-2, keepdim=True))
         model = self._model(X, bounds, found, Yvar if callable(Yvar) else typical, is_latent=False)
@@ -192,10 +213,10 @@ class Recipe:
         model.run_variance = RunVariance(constant, known if is_latent else None)
         model.known_variance = None if is_latent else known
         model.is_noisy = bool((learnt > 1e-6).any()) or (is_latent and known is not None)
-        model.blocks, model.group = blocks, runs.group
-        model.suspects = _indices(~runs.kept.view(*batch, -1))
+        model.blocks, model.group, model.recipe = blocks, runs.group, self
+        model.suspects = _indices(runs.kept.view(*batch, -1).tolist())
         model.is_measured = runs.total(runs.is_exact.double()).view(*batch, -1) > 0
-        model.description = "\n".join(_describe(found, row, self.support) for row in range(len(runs.kept)))
+        model.description = Description.of(found, self.support)
         if len(runs.first) <= MOST_SEARCHED:
             shape = torch.Size([*batch, 1])
             record = Fit(
@@ -205,18 +226,8 @@ class Recipe:
         return model
 
 
-def _indices(mask: Tensor) -> list[Any]:
-    """Where `mask` (`batch x n`) is true, in lists that are nested as the batch is."""
-    return mask.nonzero()[:, 0].tolist() if mask.dim() == 1 else [_indices(each) for each in mask]
-
-
-def _describe(found: Explanation, row: int, support: tuple[float, float]) -> str:
-    """One problem's choice, in a sentence."""
-    weights, order = found.weights[:, row].sort(descending=True, stable=True)
-    chosen = [found.candidates[index] for index in order[weights > 0]]
-    forms = dict.fromkeys(" plus ".join(map(str, each.evidence.structures)) for each in chosen)
-    warp = found.warp.map(lambda value: value[row])
-    strays = int((~found.runs.kept[row]).sum())
-    text = f"{', averaged with '.join(forms)}, on {within(warp, support, found.runs.y).describe()}"
-    discounted = f", with {strays} stray run{'s' * (strays > 1)} discounted" if strays else ""
-    return f"{text[0].upper()}{text[1:]}{discounted}."
+def _indices(kept: list[Any]) -> list[Any]:
+    """Where `kept` (`batch x n`) is false, in lists that are nested as the batch is."""
+    if isinstance(kept[0], list):
+        return [_indices(each) for each in kept]
+    return [index for index, is_kept in enumerate(kept) if not is_kept]
