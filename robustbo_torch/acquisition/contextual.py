@@ -9,7 +9,7 @@ from torch import Tensor
 from robustbo_torch.acquisition.envelope import log_warped_gain
 from robustbo_torch.acquisition.gain import ExpectedGain, log_mean, log_positive_part
 from robustbo_torch.acquisition.knowledge_gradient import KnowledgeGradient, rival_settings
-from robustbo_torch.decisions.best import best_setting
+from robustbo_torch.decisions.best import find_incumbent
 from robustbo_torch.decisions.criterion import Criterion
 from robustbo_torch.decisions.policy import check_columns, check_environments, in_environments
 from robustbo_torch.decisions.recommendation import domain_of, extremum_criterion, runs_in
@@ -43,7 +43,7 @@ class ContextualExpectedImprovement(ExpectedGain):
         criterion = extremum_criterion(model, domain.low, Perturbation(), maximize)
         super().__init__(model, domain.batch_shape, domain.low.shape[-1], 256)
         self._criterion, self._seed = criterion, seed
-        self.incumbent = best_setting(self._criterion, domain, runs_in(model, domain), seed).X[0]
+        self.incumbent = find_incumbent(criterion, domain, runs_in(model, domain), seed=seed).X[0]
         self.set_X_pending(X_pending)
 
     def _prepare(self) -> None:

@@ -34,12 +34,9 @@ def rival_settings(
     # Under a warp each rival takes a whole cubature.
     count = min(count, 48) if isinstance(belief, WarpedBelief) else count
 
-    def promise(X: Tensor) -> Tensor:
-        if not isinstance(belief, WarpedBelief):
-            return criterion.estimate(X)
-        return criterion.level(criterion.goal.report(belief.typical(X.unsqueeze(-2))).squeeze(-1))
-
-    peaks, values = maximize(promise, domain, good, min(8, count // 4), 2 * count, 30, seed, tolerance=5e-5)
+    peaks, values = maximize(
+        criterion.rough, domain, good, min(8, count // 4), 2 * count, 30, seed, tolerance=5e-5
+    )
     peaks = peaks.where(values.isfinite().unsqueeze(-1), peaks[0])
     if isinstance(belief, WarpedBelief):
         with torch.no_grad():
@@ -139,7 +136,7 @@ class KnowledgeGradient(ExpectedGain):
     def _sampled(self, means: Tensor, slopes: Tensor, inside: Tensor | None) -> Tensor:
         """Over fixed draws of the q runs' surprises. `slopes` is `... x q x G x s`."""
         belief, shape = self._belief, means.shape[-2:]
-        normals = normal_draws(256, slopes.shape[-3], self._seed, means)
+        normals = normal_draws(64 if slopes.shape[-3] == 1 else 256, slopes.shape[-3], self._seed, means)
         shifts = self._goal.report(torch.einsum("nj,...jgs->n...gs", normals, slopes))
         after = means + shifts
         if isinstance(belief, WarpedBelief):

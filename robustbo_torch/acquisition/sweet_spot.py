@@ -1,21 +1,27 @@
 """Expected improvement of a region's risk: the sweet spots of Sanders et al., and the general method."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from typing import cast
 
+import torch
 from botorch.acquisition.risk_measures import RiskMeasureMCObjective
 from botorch.models.model import Model
 from botorch.utils.safe_math import fatmax
 from torch import Tensor
 
+from robustbo_torch.acquisition.gain import smoothing_width
 from robustbo_torch.acquisition.regions import Comparison, RegionGain
 from robustbo_torch.decisions.best import find_incumbent
 from robustbo_torch.decisions.criterion import Criterion
-from robustbo_torch.decisions.goals import root
+from robustbo_torch.decisions.goals import Goal, root
 from robustbo_torch.decisions.recommendation import domain_of, extremum_criterion, runs_in
-from robustbo_torch.decisions.stencils import Nodes
+from robustbo_torch.decisions.stencils import Cover, Nodes
+from robustbo_torch.models.fit.warps import Linear
 from robustbo_torch.models.following import follows_model
 from robustbo_torch.models.posterior.reading import baseline_inputs
+from robustbo_torch.numerics import in_chunks, log_normal_gain
 from robustbo_torch.optim.domain import Domain
 from robustbo_torch.perturbations import Perturbation
 from robustbo_torch.risk import Risk
@@ -50,14 +56,44 @@ class RiskImprovement(RegionGain):
 
     def _prepare(self) -> None:
         held = self._hold(self.incumbent.unsqueeze(-2))
-        criterion = replace(self._criterion, temperature=None)
-        risks = criterion.score(self._draws.held, criterion.noise(held.points), held)[:, 0]
-        doubt = root(risks.var(0) + (1e-6 * risks[0]).square())
+        criterion, draws = replace(self._criterion, temperature=None), self._draws.held
+
+        def doubt_under(goal: Goal) -> Tensor:
+            risks = replace(criterion, goal=goal).score(draws, criterion.noise(held.points), held)[:, 0]
+            return root(risks.var(0) + (1e-6 * risks[0]).square())
+
+        goal = criterion.goal
+        self._doubt = doubt_under(goal)
+        is_gaussian = goal.is_outcome and criterion.beliefs[criterion.outputs[0]].warp.is_linear
+        is_latent = criterion.warps_last and not is_gaussian
+        doubt = doubt_under(goal.on([Linear()] * len(draws))) if is_latent else self._doubt
         # Each draw's worst case has creases, which a search crawls along unless they are slightly rounded.
         self._criterion = replace(criterion, temperature=doubt.unsqueeze(-1) / self._num_samples**0.5)
-        is_gaussian = criterion.goal.is_outcome and criterion.beliefs[criterion.outputs[0]].warp.is_linear
-        self._scale = None if is_gaussian else doubt
-        self._held = self._risks(self._draws.held, held).movedim(1, 0)[:, :, None, None]
+        self._scale = None if is_gaussian else self._doubt
+        risks = self._risks(draws, held)
+        self._held, self._to_beat = risks.movedim(1, 0)[:, :, None, None], risks[:, 0].mean(0)
+
+    @property
+    def screen(self) -> Callable[[Tensor], Tensor] | None:
+        """A cheap stand-in for the log gain of settings `k x batch x d`, if there is one."""
+        criterion = self._criterion
+        if not criterion.warps_last or criterion.limits or criterion.scatter.is_zero:
+            return None
+        return lambda X: in_chunks(self._rough_gain, X, self._cost * X[0, ..., 0].numel() / 8)
+
+    def _rough_gain(self, X: Tensor) -> Tensor:
+        """The least expected improvement on each outline. A region is no better than any of its points."""
+        criterion = self._criterion
+        belief, nodes = criterion.beliefs[criterion.outputs[0]], cast(Cover, criterion.stencil).outline(X)
+        values = criterion.values(belief, nodes.points)
+        reach = 2 * criterion.goal.sign * belief.variance(values).sqrt()
+        f = [torch.stack([values.mean, values.mean + reach])] * len(criterion.beliefs)
+        usual, hopeful = criterion.goal.utility(f, criterion.noise(nodes.points))
+        sd = root(((hopeful - usual) / 2).square() + self._doubt.unsqueeze(-1).square())
+        lead, width = (usual - self._to_beat.unsqueeze(-1)) / sd, smoothing_width(self._num_samples)
+        # What smoothing leaves of the gain where no draw comes near it.
+        tail = math.log(0.1 * width) - (lead / width).square().log1p()
+        return (sd.log() + log_normal_gain(lead).logaddexp(tail)).amin(-1)
 
     def _risks(self, draws: list[Tensor], nodes: Nodes) -> Tensor:
         return self._criterion.score(draws, self._criterion.noise(nodes.points), nodes)

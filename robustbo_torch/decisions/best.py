@@ -11,8 +11,9 @@ from torch import Tensor
 from robustbo_torch.decisions.criterion import SURE, Criterion
 from robustbo_torch.decisions.draws import expected_score
 from robustbo_torch.numerics import in_chunks
+from robustbo_torch.optim.ascent import FIRST_STEP
 from robustbo_torch.optim.domain import Domain, NoFeasibleSetting
-from robustbo_torch.optim.search import maximize, rank
+from robustbo_torch.optim.search import Function, maximize, rank
 from robustbo_torch.variation.region import Region
 
 Objective = Callable[[Criterion, Tensor], Tensor]
@@ -23,10 +24,13 @@ class _Effort(NamedTuple):
     raw_samples: int
     iterations: int
     tolerance: float
+    first_step: float = FIRST_STEP
 
 
 # A recommendation is made once, and an incumbent at every step.
-_THOROUGH, _QUICK = _Effort(8, 512, 50, 1e-5), _Effort(4, 96, 20, 2e-4)
+_THOROUGH, _QUICK = _Effort(8, 512, 50, 1e-5), _Effort(4, 128, 20, 2e-4)
+# The worst points that a first search finds are not yet the true ones.
+_FOR_WORST_POINTS = _Effort(3, 128, 8, 2e-3)
 # Limits make each step dear, and a finer search follows in any case.
 _WITHIN_LIMITS = _Effort(6, 192, 20, 1e-3)
 
@@ -62,15 +66,17 @@ def best_setting(criterion: Criterion, domain: Domain, runs: Tensor | None, seed
         # Where failure lies all around a setting, as many nodes as a search affords still miss some of it.
         return polish(best.criterion.corrected(best.X[0]), estimate, domain, best.X[:1], 8, tolerance=1e-4)
     with torch.no_grad():
-        X = (
-            rank(best.X, expected_score(criterion, best.X), len(best.X))[0]
-            if not criterion.limits
-            else best.X
-        )
+        X = best.X if criterion.limits else rank(best.X, expected_score(criterion, best.X), len(best.X))[0]
     criterion = replace(criterion, fineness=2)
-    for rounding, rivals in ((0.01, 3), (0.003, 2), (0.001, 1)):
-        criterion = replace(criterion.sharpened(X[:rivals], keep=6), rounding=rounding)
-        best = polish(criterion, expected_score, domain, X[:rivals])
+    # As many worst points tie as there are inputs to set, and one more.
+    ties = min(int(criterion.scatter.varies.sum()) + 1, 12)
+    # The answer is off by about the rounding, times the outcome's spread over the region.
+    for rounding, rivals in ((0.01, 3), (0.002, 2), (3e-4, 1), (3e-5, 1)):
+        X = _distinct(domain, X)[:rivals]
+        criterion = replace(criterion.sharpened(X, keep=max(6, ties)), rounding=rounding)
+        best = polish(
+            criterion, expected_score, domain, X, 8 + 2 * ties, rounding / 100, first_step=3 * rounding
+        )
         X = best.X
     return best
 
@@ -104,11 +110,14 @@ def find_incumbent(
     def objective(criterion: Criterion, X: Tensor) -> Tensor:
         return criterion.estimate(held(X))
 
-    best, domain = _explore(criterion, objective, domain, runs, _QUICK, seed)
-    if criterion.risk.is_worst_case and not criterion.scatter.is_zero:
+    has_worst_points = criterion.risk.is_worst_case and not criterion.scatter.is_zero
+    effort = _FOR_WORST_POINTS if has_worst_points and not criterion.limits else _QUICK
+    best, domain = _explore(criterion, objective, domain, runs, effort, seed)
+    if has_worst_points:
         for rounding, rivals in ((0.006, 2), (0.002, 1)):
-            criterion = replace(criterion.sharpened(held(best.X[:rivals]), keep=4), rounding=rounding)
-            best = polish(criterion, objective, domain, best.X[:rivals], iterations=12)
+            X = _distinct(domain, best.X)[:rivals]
+            criterion = replace(criterion.sharpened(held(X), keep=3), rounding=rounding)
+            best = polish(criterion, objective, domain, X, 6, rounding / 30, first_step=2 * rounding)
     elif (sure := with_its_tail(criterion, best.X[0])).is_sure:
         best = polish(sure, objective, domain, best.X[:2], iterations=12)
     return best._replace(X=held(best.X))
@@ -183,11 +192,14 @@ def polish(
     X: Tensor,
     iterations: int = 30,
     tolerance: float = 1e-5,
+    first_step: float = FIRST_STEP,
 ) -> Best:
     """A local search from each of `X` (`k x batch x d`)."""
     if domain.pool is not None and not domain.batch_shape:
         domain = replace(domain, pool=X)
-    return _search(criterion, objective, domain, X, _Effort(len(X), 0, iterations, tolerance), seed=0)
+    return _search(
+        criterion, objective, domain, X, _Effort(len(X), 0, iterations, tolerance, first_step), seed=0
+    )
 
 
 def _search(
@@ -201,17 +213,21 @@ def _search(
     """Where no setting meets the limits, they are relaxed until the nearest one does."""
     size = criterion.averaged.cost if criterion.averaged and criterion.is_gaussian else criterion.cost
 
-    def chunked(function: Callable[[Tensor], Tensor], size: int) -> Callable[[Tensor], Tensor]:
+    def chunked(function: Function, size: int) -> Function:
         return lambda X: in_chunks(function, X, size * X[0, ..., 0].numel())
 
-    def climb(function: Callable[[Tensor], Tensor], domain: Domain, starts: Tensor | None) -> Tensor:
-        X, values = maximize(function, domain, starts, seed=seed, **effort._asdict())
+    def climb(
+        function: Function, domain: Domain, starts: Tensor | None, screen: Function | None = None
+    ) -> Tensor:
+        X, values = maximize(function, domain, starts, seed=seed, screen=screen, **effort._asdict())
         return X.where(values.isfinite().unsqueeze(-1), X[0])
 
     score = chunked(lambda X: criterion.level(objective(criterion, X)), size)
     meets_limits = torch.ones_like(domain.free[..., 0])
     if not criterion.limits:
-        return Best(criterion, climb(score, domain, starts), meets_limits)
+        has_outline = criterion.warps_last and not criterion.scatter.is_zero
+        screen = chunked(criterion.rough, size // 4) if has_outline else None
+        return Best(criterion, climb(score, domain, starts, screen), meets_limits)
     slacks = chunked(criterion.estimate_slacks, criterion.cost)
     try:
         return Best(criterion, climb(score, domain.where(slacks, is_costly=True), starts), meets_limits)

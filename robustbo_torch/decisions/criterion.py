@@ -51,7 +51,7 @@ class Criterion:
         fineness: Multiplies the number of nodes.
         for_search: Whether steps and plateaus are smoothed.
         rounding: How far a worst case's creases are rounded, as a share of the spread over the region.
-        temperature: The same for the goal alone, in its own units: `batch x 1`.
+        temperature: The same for the goal alone, `batch x 1`: in its units, or latent if it `warps_last`.
         found: The coordinates of worst points, which join the nodes.
         visible: Bounds beyond which the model is taken to be as wrong as at the nearest point inside.
         counts_doubt: Whether an estimate counts what the model does not know.
@@ -168,6 +168,11 @@ class Criterion:
         return self.averaged is not None and self.averaged.warp.is_linear
 
     @property
+    def warps_last(self) -> bool:
+        """Whether it is one outcome's worst case. A warp keeps the order, so only the worst needs it."""
+        return self.risk.is_worst_case and self.goal.is_outcome and self.process_variance is None
+
+    @property
     def is_smooth(self) -> bool:
         """Whether the criterion is an average of something smooth, which a few nodes integrate well."""
         return self.risk.name == "expectation" and not self.limits and self.goal.is_smooth
@@ -218,7 +223,8 @@ class Criterion:
         """The number of plain nodes to ask for."""
         varying = int(self.scatter.varies.sum())
         if self.risk.is_worst_case:
-            return math.ceil(self.fineness) * (26 if varying <= 2 else 32)
+            least = 26 if varying <= 2 else 32 if self.fineness > 1 else min(max(20, 2 * varying + 11), 32)
+            return math.ceil(self.fineness) * least
         if self.is_smooth:
             return math.ceil(self.fineness) * max(16 if varying == 1 else 32, 4 * varying)
         return int(64 * self.fineness)
@@ -309,6 +315,18 @@ class Criterion:
         nodes = self.stencil(X)
         return self.score(*self.predict(X, nodes.points, self.outputs), nodes)
 
+    def rough(self, X: Tensor) -> Tensor:
+        """A cheap stand-in for the `estimate`, on the scale of `level`.
+
+        A worst case has only the region's outline, and a mean under a warp takes no variances.
+        """
+        if isinstance(self.averaged, WarpedBelief):
+            return self.level(self.goal.report(self.averaged.typical(X.unsqueeze(-2))).squeeze(-1))
+        if self.averaged is not None or not isinstance(self.stencil, Cover):
+            return self.estimate(X)
+        nodes = self.stencil.outline(X)
+        return self.level(self.score(*self.predict(X, nodes.points, self.outputs), nodes))
+
     def level(self, score: Tensor) -> Tensor:
         """A score on the scale that a search should climb."""
         return self.goal.level(score.unsqueeze(-1)).squeeze(-1)
@@ -392,7 +410,13 @@ class Criterion:
         self, goal: Goal, f: Outputs, variance: Outputs, nodes: Nodes, temperature: Tensor | None = None
     ) -> Tensor:
         weights = nodes.weights
-        if self.risk.is_tail:
+        if self.warps_last:
+            (output,), sign = goal.outputs, goal.sign
+            signed = f[output] if sign > 0 else -f[output]
+            signed = signed if temperature is None else soft_minimum(signed, temperature)
+            f = [sign * _rounded_minimum(signed, self.rounding).unsqueeze(-1)] * len(f)
+            weights, temperature = weights[..., :1], None
+        elif self.risk.is_tail:
             f, weights = self.with_noise(f, variance, nodes, goal.outputs)
             variance = [weights.new_zeros(())] * len(f)
 

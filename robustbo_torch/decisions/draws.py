@@ -120,9 +120,9 @@ def _sampled(
     if any(members(criterion.beliefs[index]) for index in criterion.goal.outputs):
         if is_worst_case:
             scores.append(criterion.score(_in_lockstep(criterion, nodes, draws), noise, nodes))
-        elif criterion.fineness > 1:
+        if criterion.fineness > 1:
             # Every model has a matrix of its own to factorise, and so affords fewer still.
-            criterion = replace(criterion, fineness=criterion.fineness / 2)
+            criterion = replace(criterion, fineness=criterion.fineness / (4 if is_worst_case else 2))
             nodes, draws, noise, missed = drawn(criterion)
         scores.append(_under_all_models(criterion, X, nodes, draws, noise) + missed)
     stacked = torch.stack(scores, dim=1)

@@ -17,6 +17,7 @@ from robustbo_torch.variation.region import Region
 from robustbo_torch.variation.scatter import Scatter
 
 Pointwise = Callable[[Tensor], Tensor]
+_OUTLINE = 5
 
 
 class Rare(NamedTuple):
@@ -112,7 +113,14 @@ class Cover:
             parts.append(region.place(X, (-8 * slope / length).unflatten(-1, (1, *region.movable.shape))))
         if self.found is not None:
             parts.append(region.place(X, self.found))
-        points = torch.cat(parts, dim=-2)
+        return self._nodes(X, torch.cat(parts, dim=-2))
+
+    def outline(self, X: Tensor) -> Nodes:
+        """A few of the nodes: the middle, and some that lie far apart."""
+        return self._nodes(X, self.region.place(X, self._pattern[:_OUTLINE]))
+
+    def _nodes(self, X: Tensor, points: Tensor) -> Nodes:
+        region = self.region
         outside = None if region.scatter.fail_value is None else region.fails(X).to(X).unsqueeze(-1)
         return Nodes(points, points.new_ones(()).expand(points.shape[:-1]), outside)
 
@@ -122,7 +130,9 @@ class Cover:
             return self
         found = [] if self.found is None else [self.found]
         for function in functions:
-            minima = worst_coordinates(function, self.region, X, starts=8, iterations=3 * keep)
+            minima = worst_coordinates(
+                function, self.region, X, starts=max(8, keep + 2), iterations=min(3 * keep, 18)
+            )
             flat = minima.flatten(-2)
             is_repeat = ((flat.unsqueeze(-2) - flat.unsqueeze(-3)).abs().amax(-1) < 0.02).tril(-1).any(-1)
             order = is_repeat.long().argsort(dim=-1, stable=True)[..., :keep]

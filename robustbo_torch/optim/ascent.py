@@ -9,7 +9,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-_LONGEST_MOVE = 0.3
+FIRST_STEP, _LONGEST_MOVE = 0.05, 0.3
 
 
 def value_and_gradient(function: Callable[..., Tensor], X: Tensor, *side: Tensor) -> tuple[Tensor, Tensor]:
@@ -29,6 +29,7 @@ def ascend(
     iterations: int,
     side: tuple[Tensor, ...] = (),
     tolerance: float = 1e-5,
+    first_step: float = FIRST_STEP,
 ) -> tuple[Tensor, Tensor]:
     """Climbs from each of `starts` (`k x batch x d`) within the unit cube, along the columns in `free`.
 
@@ -47,7 +48,7 @@ def ascend(
         moving = free & ~((U <= 0) & (gradient < 0) | (U >= 1) & (gradient > 0))
         direction = (inverse_hessian @ (gradient * moving).unsqueeze(-1)).squeeze(-1) * moving
         length = direction.abs().amax(-1).clamp_min(torch.finfo(U.dtype).tiny ** 0.5)
-        wanted = step * length.clamp_max(_LONGEST_MOVE).where(is_scaled, 0.05)
+        wanted = step * length.clamp_max(_LONGEST_MOVE).where(is_scaled, first_step)
         trial = (U + direction / length.unsqueeze(-1) * wanted.unsqueeze(-1)).clamp(0, 1)
         move = trial - U
         done = done | (move.abs().amax(-1) < tolerance)

@@ -6,7 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from robustbo_torch.optim.ascent import ascend, value_and_gradient
+from robustbo_torch.optim.ascent import FIRST_STEP, ascend, value_and_gradient
 from robustbo_torch.optim.domain import Domain
 from robustbo_torch.optim.sequential import climb_within
 
@@ -96,6 +96,7 @@ class Feasibility:
         free: Tensor,
         iterations: int,
         tolerance: float = 1e-5,
+        first_step: float = FIRST_STEP,
     ) -> Tensor:
         """Local maxima from the starts `X`, along the `free` columns."""
         domain = self.domain
@@ -107,7 +108,8 @@ class Feasibility:
 
         U = domain.to_unit(X)
         if not domain.is_constrained:
-            return domain.from_unit(ascend(objective, U, free, iterations, (), tolerance)[0]).where(free, X)
+            top = ascend(objective, U, free, iterations, (), tolerance, first_step)[0]
+            return domain.from_unit(top).where(free, X)
 
         def with_slacks(U: Tensor) -> Tensor:
             # Aiming a little inside spares the steps that would bring it back afterwards.

@@ -2,15 +2,20 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 
 import torch
 from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
 from robustbo_torch.numerics import bounds_for, in_chunks, normal_draws
+from robustbo_torch.optim.ascent import FIRST_STEP
 from robustbo_torch.optim.columns import domain_for
 from robustbo_torch.optim.domain import Constraint, Domain, NoFeasibleSetting
 from robustbo_torch.optim.feasibility import Feasibility
+
+Function = Callable[[Tensor], Tensor]
+_GOLDEN = (5**0.5 - 1) / 2
 
 
 def rank(X: Tensor, values: Tensor, count: int) -> tuple[Tensor, Tensor]:
@@ -41,6 +46,10 @@ def around(
 
 def spread_best(domain: Domain, X: Tensor, values: Tensor, count: int) -> Tensor:
     """`count` good points (`count x batch x d`) that are not all on one hill, the best first."""
+    return _spread(domain, X, values, count)[0]
+
+
+def _spread(domain: Domain, X: Tensor, values: Tensor, count: int) -> tuple[Tensor, Tensor]:
     X, values = rank(X, values, 16 * count)
     U = domain.to_unit(X).movedim(0, -2)
     distance = torch.cdist(U, U) / domain.free.sum(-1).clamp_min(1).to(X).sqrt()[..., None, None]
@@ -49,7 +58,8 @@ def spread_best(domain: Domain, X: Tensor, values: Tensor, count: int) -> Tensor
     isolation = distance.where(is_better, math.inf).amin(-1).movedim(-1, 0)
     position = torch.arange(len(X), dtype=X.dtype, device=X.device).view(-1, *[1] * (X.dim() - 2))
     merit = (isolation.clamp_max(0.2) / (position + 4).sqrt()).where(values > -math.inf, -1.0)
-    return rank(X, merit, count)[0]
+    chosen = rank(torch.cat([X, values.unsqueeze(-1).to(X)], dim=-1), merit, count)[0]
+    return chosen[..., :-1], chosen[..., -1]
 
 
 def maximize(
@@ -61,18 +71,21 @@ def maximize(
     iterations: int = 50,
     seed: int = 0,
     tolerance: float = 1e-5,
+    screen: Function | None = None,
+    first_step: float = FIRST_STEP,
 ) -> tuple[Tensor, Tensor]:
     """Local maxima of `function` (`k x batch x d` to `k x batch`) in `domain`, with their values, best first.
 
-    `extra` (`j x batch x d`) joins the raw samples. A value of -inf marks a point that is not feasible;
-    raises `NoFeasibleSetting` when a problem has no other.
+    `extra` (`j x batch x d`) joins the raw samples. `screen` is a cheap stand-in for `function`, which then
+    sees only the raw samples that it likes. A value of -inf marks a point that is not feasible; raises
+    `NoFeasibleSetting` when a problem has no other.
     """
     X = domain.sample(raw_samples, seed)
-    if extra is not None and domain.pool is None:
-        X = torch.cat([X, domain.snap(extra.expand(-1, *X.shape[1:]))])
+    extra = X[:0] if extra is None or domain.pool is not None else domain.snap(extra.expand(-1, *X.shape[1:]))
+    X = torch.cat([X, extra]) if len(extra) else X
     feasibility = Feasibility(domain, X)
 
-    def judge(X: Tensor) -> Tensor:
+    def judge(X: Tensor, function: Function = function) -> Tensor:
         def chunk(X: Tensor) -> Tensor:
             values = function(X).nan_to_num(torch.finfo(X.dtype).min)
             return values.where(feasibility.violation(X) == 0, -math.inf)
@@ -80,7 +93,14 @@ def maximize(
         with torch.no_grad():
             return in_chunks(chunk, X, 64 * X[0, ..., 0].numel())
 
-    values = judge(X)
+    is_screened = screen is not None and raw_samples > 0 and domain.pool is None and not domain.is_constrained
+    first = partial(judge, function=screen) if is_screened else judge
+    values = first(X)
+    if domain.pool is None and not (domain.equalities or domain.is_costly):
+        X, values = _with_sweeps(first, domain, X, values, raw_samples, seed)
+    if is_screened:
+        X = torch.cat([spread_best(domain, X, values, 4 * restarts), extra[:: max(1, len(extra) // 12)]])
+        values = judge(X)
     if domain.pool is None:
         enough = min(len(X) // 4, restarts) if domain.is_costly else len(X) // 4
         if (values > -math.inf).sum(0).min() < enough:
@@ -92,26 +112,52 @@ def maximize(
             )
             X = feasibility.restore(X)
             values = judge(X)
-        X, values = _refine(
-            function, judge, feasibility, spread_best(domain, X, values, restarts), iterations, tolerance
+        climb = partial(
+            feasibility.climb, function, iterations=iterations, tolerance=tolerance, first_step=first_step
         )
+        X, values = _refine(climb, judge, feasibility, *_spread(domain, X, values, restarts))
     X, values = rank(X, values, restarts)
     if (values[0] == -math.inf).any():
         raise NoFeasibleSetting
     return X, values
 
 
+def _with_sweeps(
+    judge: Function, domain: Domain, X: Tensor, values: Tensor, count: int, seed: int
+) -> tuple[Tensor, Tensor]:
+    """With about `count` more points: the best one with each input changed alone, and then together.
+
+    Inputs that act separately make 2^d hills, of which no raw sample is on the highest.
+    """
+    axes = domain.ordered.reshape(-1, X.shape[-1]).any(0).nonzero()[:, 0]
+    if len(axes) < 3 or count < 2 * len(axes):
+        return X, values
+    stops, ones = min(count // len(axes), 3 * count // 32, 12), [1] * (X.dim() - 2)
+    if stops < 2:
+        return X, values
+    best, least = rank(X, values, 1)
+    shares = (torch.arange(stops).to(X) + (seed * _GOLDEN + 0.5) % 1) / stops
+    is_axis = (axes[:, None] == torch.arange(X.shape[-1], device=X.device)).view(len(axes), 1, *ones, -1)
+    lines = domain.snap(domain.low.lerp(domain.high, shares.view(-1, *ones, 1)).where(is_axis, best))
+    along = judge(lines.flatten(0, 1)).view(lines.shape[:-1])
+    tops, stop = along.max(1, keepdim=True)
+    moves = (lines.take_along_dim(stop.unsqueeze(-1), 1) - best).where((tops > least).unsqueeze(-1), 0)
+    together = best + rank(moves[:, 0], tops[:, 0], len(axes))[0].cumsum(0)
+    together = domain.snap(together[sorted({min(2**j, len(axes)) - 1 for j in range(1, 8)})])
+    return torch.cat([X, lines.flatten(0, 1), together]), torch.cat(
+        [values, along.flatten(0, 1), judge(together)]
+    )
+
+
 def _refine(
-    function: Callable[[Tensor], Tensor],
-    judge: Callable[[Tensor], Tensor],
+    ascent: Callable[[Tensor, Tensor], Tensor],
+    judge: Function,
     feasibility: Feasibility,
     X: Tensor,
-    iterations: int,
-    tolerance: float,
+    values: Tensor,
 ) -> tuple[Tensor, Tensor]:
-    """Improves each start, and never makes one worse."""
+    """Improves each start, and never makes one worse. `ascent` climbs along the columns that it is given."""
     domain = feasibility.domain
-    values = judge(X)
 
     def keep_best(options: Tensor) -> bool:
         nonlocal X, values
@@ -121,7 +167,7 @@ def _refine(
         return bool(best.any())
 
     def climb(free: Tensor) -> None:
-        top = feasibility.climb(function, X, free & ~domain.absent(X), iterations, tolerance)
+        top = ascent(X, free & ~domain.absent(X))
         keep_best(feasibility.restore(top)[None])
 
     climb(domain.ordered)
@@ -157,9 +203,12 @@ def maximize_acquisition(
         factors = getattr(acq_function, "noise_factors", None)
         if factors is not None and domain.pool is None:
             extra = domain.sample(len(extra), seed + 1).where(factors, extra)
-    return maximize(
-        lambda X: acq_function(X.unsqueeze(-2)), domain, extra, restarts, raw_samples, iterations, seed, 1e-3
-    )
+    screen = getattr(acq_function, "screen", None)
+    if screen is not None:
+        # What has been screened is near its top already.
+        restarts, iterations = max(1, 3 * restarts // 5), max(1, iterations // 2)
+    effort = (restarts, raw_samples, iterations, seed, 1e-3, screen)
+    return maximize(lambda X: acq_function(X.unsqueeze(-2)), domain, extra, *effort)
 
 
 def optimize_batched(

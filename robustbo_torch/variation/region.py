@@ -34,7 +34,10 @@ def _cover_cube(dim: int, count: int, seed: int) -> np.ndarray:
 
 @lru_cache(maxsize=128)
 def _cover_ball(dim: int, count: int, seed: int) -> np.ndarray:
-    """`count` points of the unit ball: the centre, two thirds on the surface, and the rest inside."""
+    """`count` points of the unit ball: the centre, two thirds on the surface, and the rest inside.
+
+    Where there is room the axes are among them, for no random direction is near one in many dimensions.
+    """
 
     def sphere(size: int, seed: int) -> np.ndarray:
         if dim == 2:
@@ -43,10 +46,12 @@ def _cover_ball(dim: int, count: int, seed: int) -> np.ndarray:
         half = ndtri(sobol((size + 1) // 2, dim, seed))
         return (np.concatenate([half, -half]) / np.tile(np.linalg.norm(half, axis=-1), 2)[:, None])[:size]
 
-    inside = (count - 1) // 3
+    axes = np.concatenate([np.eye(dim), -np.eye(dim)])[: 2 * dim * (2 < dim <= count / 3)]
+    others = count - 1 - len(axes)
+    inside = others // 3
     radii = ((np.arange(inside) + 0.5) * (math.sqrt(5) - 1) / 2 % 1)[:, None] ** (1 / min(dim, 3))
     return np.concatenate(
-        [np.zeros((1, dim)), sphere(count - 1 - inside, seed), radii * sphere(inside, seed + 1)]
+        [np.zeros((1, dim)), axes, sphere(others - inside, seed), radii * sphere(inside, seed + 1)]
     )
 
 
