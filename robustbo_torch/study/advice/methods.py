@@ -22,6 +22,7 @@ from robustbo_torch.acquisition.stable_opt import StableOpt
 from robustbo_torch.acquisition.sweet_spot import RiskImprovement
 from robustbo_torch.acquisition.target import LogTargetExpectedImprovement, TargetLowerConfidenceBound
 from robustbo_torch.decisions.criterion import Criterion
+from robustbo_torch.decisions.hills import another_hill, best_hill, close_to
 from robustbo_torch.decisions.several.trade_off import TradeOff
 from robustbo_torch.models.noise.aleatoric import AleatoricVariance
 from robustbo_torch.models.noise.propagated_variance import PropagatedVariance
@@ -165,3 +166,29 @@ def automatic(now: Situation) -> AcquisitionFunction:
     if is_one_target and (is_mean or (criterion.risk.is_worst_case and scatter.is_zero)):
         return target_expected_improvement(now)
     return sweet_spot(now)
+
+
+def automatic_search(now: Situation) -> tuple[AcquisitionFunction, Domain]:
+    """`automatic`, and the part of `now.runnable` to search. Once the best is known, runs take turns.
+
+    A mean has the whole domain, its own hill and another. Each new environment draws a run to its own hill
+    anyway. A worst case explores by its optimism, and has every second run beside the incumbent.
+    """
+    criterion, domain, runnable = now.criterion, now.domain, now.runnable or now.domain
+    is_plain = criterion.goal.is_outcome and not (criterion.limits or now.wants_a_front)
+    is_box = runnable.pool is None and domain.pool is None and not (domain.equalities or domain.sparse)
+    takes_turns = is_plain and is_box and criterion.beliefs[0].is_exact
+    if takes_turns and criterion.averaged is not None:
+        turns = (another_hill, None) if now.measured else (another_hill, None, best_hill)
+        if turn := turns[now.seed % len(turns)]:
+            hill = turn(now.informed, runnable, now.runs, now.seed)
+            return automatic(replace(now, domain=hill(domain), runnable=runnable)), hill(runnable)
+    acquisition = automatic(now)
+    if (
+        takes_turns
+        and isinstance(acquisition, RiskImprovement)
+        and criterion.risk.is_worst_case
+        and not now.seed % 2
+    ):
+        runnable = close_to(now.informed, runnable, acquisition.incumbent)(runnable)
+    return acquisition, runnable
