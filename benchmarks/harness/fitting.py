@@ -10,6 +10,17 @@ FITS = ("fit_gp", "fit_surrogate")
 DEFAULT_FIT = "fit_surrogate"
 
 
+def last_search(count: int) -> int:
+    """The number of runs, up to `count`, at which a step last searched all of `fit_surrogate`'s structures.
+
+    That is whenever the runs have grown by an eighth. The steps between start from that fit.
+    """
+    searched = 1
+    while (following := searched + max(1, searched // 8)) <= count:
+        searched = following
+    return searched
+
+
 def fit_with(name: str, X: Tensor, Y: Tensor, bounds: Tensor) -> Model:
     """The model that the library's function `name` fits, with its defaults."""
     return getattr(robustbo_torch, name)(X, Y, bounds)

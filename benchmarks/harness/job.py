@@ -57,8 +57,8 @@ class Job:
             return []
         if self.tiny or method.ignores_budget:
             return [budget]
-        spacing = next((gap for gap in (5, 10, 20) if budget <= 11 * gap), budget // 10)
-        counts = {first, 50, *range(spacing, budget - spacing // 2, spacing)}
+        # A recommendation costs as much as several steps.
+        counts = {first, 20, 30, 40, 50, *range(80, budget - 20, 40)}
         return [*sorted(count for count in counts if max(first, 2) <= count < budget), budget]
 
     @property

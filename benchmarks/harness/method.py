@@ -8,18 +8,24 @@ from botorch.acquisition import AcquisitionFunction
 from botorch.models.model import Model
 from torch import Tensor
 
-from benchmarks.harness.fitting import fit_with
+from benchmarks.harness.fitting import fit_with, last_search
 from benchmarks.harness.trial import Case, Trial
-from robustbo_torch import IntegratedGP, Perturbation, optimize_batched, recommend
+from robustbo_torch import IntegratedGP, Perturbation, fit_surrogate, optimize_batched, recommend
+
+TINY_EFFORT = {"num_restarts": 2, "raw_samples": 16, "iterations": 2}
 
 
 @dataclass(frozen=True)
 class Runs:
-    """The runs so far of all repeats: `X` is `R x n x d`, and `Y` is `R x n x 1`."""
+    """The runs so far of all repeats: `X` is `R x n x d`, and `Y` is `R x n x 1`.
+
+    `searches` keeps the latest full fit, by its number of runs, for later steps to start from.
+    """
 
     trial: Trial
     X: Tensor
     Y: Tensor
+    searches: dict[int, Model] | None = None
 
     @property
     def count(self) -> int:
@@ -27,7 +33,14 @@ class Runs:
 
     @cached_property
     def model(self) -> Model:
-        return fit_with(self.trial.fit, self.X, self.Y, self.trial.bounds)
+        trial, searched = self.trial, last_search(self.count)
+        if self.searches is None or trial.fit != "fit_surrogate":
+            return fit_with(trial.fit, self.X, self.Y, trial.bounds)
+        if searched not in self.searches:
+            self.searches.clear()
+            self.searches[searched] = fit_surrogate(self.X[:, :searched], self.Y[:, :searched], trial.bounds)
+        start = self.searches[searched]
+        return start if searched == self.count else fit_surrogate(self.X, self.Y, trial.bounds, start=start)
 
     @cached_property
     def quick_model(self) -> Model:
@@ -60,7 +73,7 @@ class Runs:
     ) -> Tensor:
         """Each repeat's best candidate (`R x 1 x d`), by default in the next run's environment."""
         trial = self.trial
-        effort = {"num_restarts": 2, "raw_samples": 16, "iterations": 2} if trial.tiny else effort
+        effort = TINY_EFFORT if trial.tiny else effort
         return optimize_batched(
             acquisition,
             trial.bounds,

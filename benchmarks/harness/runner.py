@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import torch
+from botorch.models.model import Model
 from threadpoolctl import threadpool_limits
 from torch import Tensor
 
@@ -93,11 +94,12 @@ def _by_steps(
     if state.X is None:
         state.X, state.Y = _designed(trial, method, checkpoints[0])
     progress(state.X.shape[-2])
+    searches: dict[int, Model] = {}
     for count in checkpoints[len(state.scores) :]:
         if method.propose is None and state.scores:
             state.X, state.Y = _designed(trial, method, count)
         while method.propose is not None and state.X.shape[-2] + method.runs_per_step <= count:
-            _step(trial, method, state)
+            _step(trial, method, state, searches)
             keep(state.X.shape[-2])
         runs = Runs(trial, state.X, state.Y)
         choice = method.choose(runs)
@@ -124,10 +126,10 @@ def _designed(trial: Trial, method: Method, count: int) -> tuple[Tensor, Tensor]
     return X, method.observe(trial, X, 0)
 
 
-def _step(trial: Trial, method: Method, state: _State) -> None:
+def _step(trial: Trial, method: Method, state: _State, searches: dict[int, Model]) -> None:
     assert method.propose is not None
     started = _clock(trial.device)
-    X = method.propose(Runs(trial, state.X, state.Y)).detach()
+    X = method.propose(Runs(trial, state.X, state.Y, searches)).detach()
     state.seconds.append(_clock(trial.device) - started)
     state.Y = torch.cat([state.Y, method.observe(trial, X, state.X.shape[-2])], dim=-2)
     state.X = torch.cat([state.X, X], dim=-2)

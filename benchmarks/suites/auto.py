@@ -2,10 +2,11 @@
 
 from torch import Tensor
 
-from benchmarks.harness.method import Runs
+from benchmarks.harness.method import TINY_EFFORT, Runs
 from robustbo_torch.decisions.recommendation import domain_of, extremum_criterion
+from robustbo_torch.optim.search import maximize_acquisition
 from robustbo_torch.risk import Risk
-from robustbo_torch.study.advice.methods import Situation, automatic
+from robustbo_torch.study.advice.methods import Situation, automatic_search
 
 
 def propose(runs: Runs) -> Tensor:
@@ -16,7 +17,8 @@ def propose(runs: Runs) -> Tensor:
     )
     nothing = runs.X[..., :0, :]
     now = Situation(model, criterion, domain, trial.bounds, trial.measured, runs.X, nothing, runs.count)
-    acquisition = automatic(now)
-    center = runs.search(acquisition)
+    acquisition, domain = automatic_search(now)
+    effort = TINY_EFFORT.values() if trial.tiny else ()
+    center = maximize_acquisition(acquisition, domain, *effort, seed=runs.count)[0][0].unsqueeze(-2)
     probe = None if criterion.scatter.is_zero else getattr(acquisition, "probe", None)
     return center if probe is None else probe(center)

@@ -11,6 +11,7 @@ from benchmarks.baselines.direct import direct_approximation
 from benchmarks.harness.method import Method, Runs, Suite
 from benchmarks.harness.scores import score_setting
 from benchmarks.harness.trial import Case
+from benchmarks.suites import larger_problems as larger
 from benchmarks.suites.sweet_spots import AUTO, sweet_spot
 from robustbo_torch import LogRobustKnowledgeGradient, NoisyInputEntropySearch
 from robustbo_torch import test_functions as problems
@@ -40,6 +41,12 @@ SUITE = Suite(
         "hartmann_3": Case(problems.Hartmann3, 15, 100, noise=0.001),
         # `InputPerturbation` has no way to say that a point outside the bounds scores zero.
         "piston": Case(problems.Piston, 20, 100, noise=0.001, omit=["botorch"]),
+        # The rest are not the paper's, and start as a study does.
+        "decoy_4": Case(larger.Decoy, 10, 100, noise=0.02),
+        "hartmann_6": Case(larger.Hartmann6, 14, 100),
+        "rippled_dome_8": Case(larger.RippledDome, 18, 100, noise=0.03),
+        "decoy_20": Case(partial(larger.Decoy, 20), 40, 100, noise=0.02),
+        "decoy_50": Case(partial(larger.Decoy, 50), 70, 100, noise=0.02),
     },
     methods={
         "knowledge_gradient": Method(_knowledge_gradient),

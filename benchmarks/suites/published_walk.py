@@ -6,6 +6,7 @@ stays there. `FILE` is their table of runs, of which only the column WD is read.
 
 import json
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -39,11 +40,12 @@ def run_study(directions: Sequence[float], seeds: tuple[int, ...]) -> Runs:
     propose = SUITE.methods["auto"].propose
     assert propose is not None
     X = trial.starts()
-    runs = Runs(trial, X, trial.observe(X, 0))
+    runs = Runs(trial, X, trial.observe(X, 0), searches={})
     while runs.count < trial.budget:
         X = propose(runs)
-        runs = Runs(trial, torch.cat([runs.X, X], -2), torch.cat([runs.Y, trial.observe(X, runs.count)], -2))
-    return runs
+        Y = trial.observe(X, runs.count)
+        runs = replace(runs, X=torch.cat([runs.X, X], -2), Y=torch.cat([runs.Y, Y], -2))
+    return replace(runs, searches=None)
 
 
 @click.command(context_settings={"show_default": True})

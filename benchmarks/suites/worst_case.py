@@ -14,6 +14,7 @@ from benchmarks.baselines.designs import random_allocation
 from benchmarks.harness.method import Answer, Method, Runs, Suite
 from benchmarks.harness.scores import score_setting
 from benchmarks.harness.trial import Case
+from benchmarks.suites.larger_problems import WorstCaseHartmann3
 from benchmarks.suites.sweet_spots import AUTO, sweet_spot
 from robustbo_torch import AdversarialSurrogate, Box, LogRobustExpectedImprovement, StableOpt
 from robustbo_torch import test_functions as problems
@@ -55,6 +56,8 @@ SUITE = Suite(
         "rosenbrock_6": Case(partial(problems.Rosenbrock, 6), 35, 200),
         "push_3": Case(problems.Push3, 10, 50),
         "push_4": Case(problems.Push4, 20, 100),
+        # This one is not the paper's, and starts as a study does.
+        "hartmann_3": Case(WorstCaseHartmann3, 8, 60),
     },
     methods={
         "auto": AUTO,
