@@ -17,7 +17,7 @@ def propose(runs: Runs) -> Tensor:
     )
     nothing = runs.X[..., :0, :]
     now = Situation(model, criterion, domain, trial.bounds, trial.measured, runs.X, nothing, runs.count)
-    acquisition, domain = automatic_search(now)
+    acquisition, domain, _ = automatic_search(now)
     effort = TINY_EFFORT.values() if trial.tiny else ()
     center = maximize_acquisition(acquisition, domain, *effort, seed=runs.count)[0][0].unsqueeze(-2)
     probe = None if criterion.scatter.is_zero else getattr(acquisition, "probe", None)

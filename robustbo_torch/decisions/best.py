@@ -53,7 +53,8 @@ def best_setting(criterion: Criterion, domain: Domain, runs: Tensor | None, seed
         criterion = replace(criterion, fineness=2 if criterion.is_blurred(best.X[0]) else fineness)
         # A few cases afford joint draws. The estimate would count doubt that they all share as spread.
         is_few = criterion.is_discrete and criterion.risk.is_tail and criterion.stencil.size <= 64
-        X = _distinct(domain, best.X)
+        X, distinct = _repeats_last(domain, best.X)
+        X = X[: int(distinct.max())]
         if is_few:
             return polish(replace(criterion, fineness=1), expected_score, domain, X[:4])
         estimate = type(criterion).estimate
@@ -72,7 +73,7 @@ def best_setting(criterion: Criterion, domain: Domain, runs: Tensor | None, seed
     ties = min(int(criterion.scatter.varies.sum()) + 1, 12)
     # The answer is off by about the rounding, times the outcome's spread over the region.
     for rounding, rivals in ((0.01, 3), (0.002, 2), (3e-4, 1), (3e-5, 1)):
-        X = _distinct(domain, X)[:rivals]
+        X = _repeats_last(domain, X)[0][:rivals]
         criterion = replace(criterion.sharpened(X, keep=max(6, ties)), rounding=rounding)
         best = polish(
             criterion, expected_score, domain, X, 8 + 2 * ties, rounding / 100, first_step=3 * rounding
@@ -115,7 +116,7 @@ def find_incumbent(
     best, domain = _explore(criterion, objective, domain, runs, effort, seed)
     if has_worst_points:
         for rounding, rivals in ((0.006, 2), (0.002, 1)):
-            X = _distinct(domain, best.X)[:rivals]
+            X = _repeats_last(domain, best.X)[0][:rivals]
             criterion = replace(criterion.sharpened(held(X), keep=3), rounding=rounding)
             best = polish(criterion, objective, domain, X, 6, rounding / 30, first_step=2 * rounding)
     elif (sure := with_its_tail(criterion, best.X[0])).is_sure:
@@ -173,16 +174,14 @@ def _explore(
     )
 
 
-def _distinct(domain: Domain, X: Tensor) -> Tensor:
-    """The optima `X` (`k x batch x d`) in their order, without repeats, or in a batch with those last.
+def _repeats_last(domain: Domain, X: Tensor) -> tuple[Tensor, Tensor]:
+    """The optima `X` (`k x batch x d`) in their order, but with repeats last, and how many differ (`batch`).
 
     Most restarts end on one hill, and finer nodes may prefer another.
     """
     U = domain.to_unit(X).movedim(0, -2)
     is_repeat = (torch.cdist(U, U, p=torch.inf) < 5e-3).tril(-1).any(-1).movedim(-1, 0)
-    return X.take_along_dim(is_repeat.argsort(dim=0, stable=True).unsqueeze(-1), 0)[
-        : int((~is_repeat).sum(0).max())
-    ]
+    return X.take_along_dim(is_repeat.argsort(dim=0, stable=True).unsqueeze(-1), 0), (~is_repeat).sum(0)
 
 
 def polish(

@@ -25,8 +25,12 @@ _HILL, _SPOT, _BESIDE = 0.2, 0.02, 0.002
 
 
 class Focus(NamedTuple):
-    """A box around `center` in `columns` (both `batch x d`), with this `share` of the range on each side."""
+    """A box around `center` in `columns` (both `batch x d`), with this `share` of the range on each side.
 
+    `best` is the best setting of the whole domain.
+    """
+
+    best: Tensor
     center: Tensor
     share: Tensor | float
     columns: Tensor
@@ -51,7 +55,7 @@ def best_hill(criterion: Criterion, domain: Domain, runs: Tensor, seed: int) -> 
     """On the highest top once it is known: its exact place is worth more than a model believes."""
     settings = criterion.settings(domain)
     tops, is_open = _tops(criterion, settings, runs, seed)
-    return Focus(tops[0], _HILL, settings.continuous & ~is_open[0].unsqueeze(-1))
+    return Focus(tops[0], tops[0], _HILL, settings.continuous & ~is_open[0].unsqueeze(-1))
 
 
 def another_hill(criterion: Criterion, domain: Domain, runs: Tensor, seed: int) -> Focus:
@@ -69,7 +73,7 @@ def another_hill(criterion: Criterion, domain: Domain, runs: Tensor, seed: int) 
     has_open = is_open.any(0).unsqueeze(-1)
     center = rank(tops, is_open.to(tops), 1)[0][0].where(has_open, rank(spots, hope.squeeze(-1), 1)[0][0])
     reach = torch.full_like(center, _HILL).where(has_open, _SPOT)
-    return Focus(center, reach, settings.continuous & ~is_open[0].unsqueeze(-1))
+    return Focus(tops[0], center, reach, settings.continuous & ~is_open[0].unsqueeze(-1))
 
 
 @torch.no_grad()
@@ -81,7 +85,9 @@ def close_to(criterion: Criterion, domain: Domain, incumbent: Tensor) -> Focus:
     belief, points = criterion.beliefs[criterion.outputs[0]], criterion.stencil(incumbent).points
     worst = (criterion.goal.sign * belief.mean(points)).argsort(-1)[..., : max(1, points.shape[-2] // 4)]
     is_known = _is_known(belief, points.take_along_dim(worst.unsqueeze(-1), -2))
-    return Focus(incumbent, _BESIDE, criterion.settings(domain).continuous & is_known.unsqueeze(-1))
+    return Focus(
+        incumbent, incumbent, _BESIDE, criterion.settings(domain).continuous & is_known.unsqueeze(-1)
+    )
 
 
 @torch.no_grad()

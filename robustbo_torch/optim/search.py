@@ -136,7 +136,7 @@ def _with_sweeps(
     if stops < 2:
         return X, values
     best, least = rank(X, values, 1)
-    shares = (torch.arange(stops).to(X) + (seed * _GOLDEN + 0.5) % 1) / stops
+    shares = (torch.arange(stops, dtype=X.dtype, device=X.device) + (seed * _GOLDEN + 0.5) % 1) / stops
     is_axis = (axes[:, None] == torch.arange(X.shape[-1], device=X.device)).view(len(axes), 1, *ones, -1)
     lines = domain.snap(domain.low.lerp(domain.high, shares.view(-1, *ones, 1)).where(is_axis, best))
     along = judge(lines.flatten(0, 1)).view(lines.shape[:-1])

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import TypeVar, cast
+from typing import NamedTuple, TypeVar, cast
 
 import torch
 from botorch.acquisition import AcquisitionFunction
@@ -168,7 +168,19 @@ def automatic(now: Situation) -> AcquisitionFunction:
     return sweet_spot(now)
 
 
-def automatic_search(now: Situation) -> tuple[AcquisitionFunction, Domain]:
+class Search(NamedTuple):
+    """What to maximise and where, with the best setting so far if the method knows it."""
+
+    acquisition: AcquisitionFunction
+    domain: Domain
+    incumbent: Tensor | None
+
+    @classmethod
+    def of(cls, acquisition: AcquisitionFunction, domain: Domain) -> "Search":
+        return cls(acquisition, domain, getattr(acquisition, "incumbent", None))
+
+
+def automatic_search(now: Situation) -> Search:
     """`automatic`, and the part of `now.runnable` to search. Once the best is known, runs take turns.
 
     A mean has the whole domain, its own hill and another. Each new environment draws a run to its own hill
@@ -182,7 +194,8 @@ def automatic_search(now: Situation) -> tuple[AcquisitionFunction, Domain]:
         turns = (another_hill, None) if now.measured else (another_hill, None, best_hill)
         if turn := turns[now.seed % len(turns)]:
             hill = turn(now.informed, runnable, now.runs, now.seed)
-            return automatic(replace(now, domain=hill(domain), runnable=runnable)), hill(runnable)
+            acquisition = automatic(replace(now, domain=hill(domain), runnable=runnable))
+            return Search(acquisition, hill(runnable), hill.best)
     acquisition = automatic(now)
     if (
         takes_turns
@@ -191,4 +204,4 @@ def automatic_search(now: Situation) -> tuple[AcquisitionFunction, Domain]:
         and not now.seed % 2
     ):
         runnable = close_to(now.informed, runnable, acquisition.incumbent)(runnable)
-    return acquisition, runnable
+    return Search.of(acquisition, runnable)

@@ -19,7 +19,7 @@ from robustbo_torch.study.advice.batches import best_to_share
 from robustbo_torch.study.advice.designs import distance_to_nearest, space_filling, starting_runs
 from robustbo_torch.study.advice.encoding import Encoding
 from robustbo_torch.study.advice.failures import SURE, Failures
-from robustbo_torch.study.advice.methods import Situation, automatic_search
+from robustbo_torch.study.advice.methods import Search, Situation, automatic_search
 from robustbo_torch.study.advice.surrogate import Surrogate
 from robustbo_torch.study.methods import METHODS
 
@@ -148,8 +148,9 @@ class Planner:
     def _by_method(self, pending: Tensor, *safety: Constraint) -> Tensor:
         now, encoding, domain = self._situation(pending, *safety), self.encoding, self.domain.where(*safety)
         is_automatic, claimed, seed = encoding.spec.method == "auto", now.claimed, now.seed
-        acquisition, searched = automatic_search(now) if is_automatic else (self._acquisition(now), domain)
-        if self._needs_confirming(incumbent := getattr(acquisition, "incumbent", None), claimed):
+        search = automatic_search(now) if is_automatic else Search.of(self._acquisition(now), domain)
+        acquisition, searched, incumbent = search
+        if self._needs_confirming(incumbent, claimed):
             return incumbent
         is_new = self._novelty(pending)
         probe = None if self.criterion.scatter.is_zero else getattr(acquisition, "probe", None)
