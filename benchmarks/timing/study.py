@@ -1,4 +1,4 @@
-"""What a user's `Study` costs: `python -m benchmarks.timing.study step` and `... rows`.
+"""What a user's `Study` costs: `python -m benchmarks.timing.study step`, `... kinds` and `... rows`.
 
 This file imports nothing from `benchmarks`, so that run as a script it measures whichever checkout is on the
 path: `PYTHONPATH=OTHER python benchmarks/timing/study.py rows`.
@@ -75,6 +75,38 @@ def step(runs: int, designs: int) -> None:
     click.echo(
         f"A step at {runs} runs: {ours:.3g} s against BoTorch's {theirs:.3g} s, ratio {ours / theirs:.2f}"
     )
+
+
+def _harder_studies(table: DataFrame) -> dict[str, tuple[dict, DataFrame]]:
+    """The plain study, and three whose restriction binds near its best setting."""
+    heat = (table.a + table.f) * (1 + table.c**2)
+    limit = {"heat": {"goal": "limit", "high": 1.0}}
+    return {
+        "plain": (_SPEC, table),
+        "a limit": (_SPEC | {"outcomes": _SPEC["outcomes"] | limit}, table.assign(heat=heat)),
+        "a constraint": (_SPEC | {"constraints": ["a + f <= 0.8"]}, table),
+        "failed runs": (_SPEC, table.assign(y=table.y.astype(object).where(table.f < 0.85, "failed"))),
+    }
+
+
+@main.command()
+@click.option("--runs", type=click.IntRange(14), default=100)
+@click.option("--designs", type=click.IntRange(1), default=6)
+def kinds(runs: int, designs: int) -> None:
+    """A step with a limit, a constraint or failed runs, against a plain one on the same designs."""
+    times: dict[str, list[float]] = {}
+    # The first design pays for imports and first calls.
+    for seed in range(-1, designs):
+        for kind, (spec, table) in _harder_studies(
+            hartmann_table(14 if seed < 0 else runs, abs(seed))
+        ).items():
+            start = time.process_time()
+            robustbo_torch.Study(spec, table, seed=abs(seed)).ask()
+            times.setdefault(kind, []).append(time.process_time() - start)
+    plain = statistics.median(times["plain"][1:])
+    for kind, seconds in times.items():
+        typical = statistics.median(seconds[1:])
+        click.echo(f"{kind}: {typical:.3g} s, {typical / plain:.2f} times a plain step")
 
 
 @main.command()

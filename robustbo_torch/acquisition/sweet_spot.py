@@ -1,11 +1,8 @@
 """Expected improvement of a region's risk: the sweet spots of Sanders et al., and the general method."""
 
-import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import cast
 
-import torch
 from botorch.acquisition.risk_measures import RiskMeasureMCObjective
 from botorch.models.model import Model
 from botorch.utils.safe_math import fatmax
@@ -13,15 +10,15 @@ from torch import Tensor
 
 from robustbo_torch.acquisition.gain import smoothing_width
 from robustbo_torch.acquisition.regions import Comparison, RegionGain
+from robustbo_torch.acquisition.screens import Screen
 from robustbo_torch.decisions.best import find_incumbent
 from robustbo_torch.decisions.criterion import Criterion
 from robustbo_torch.decisions.goals import Goal, root
 from robustbo_torch.decisions.recommendation import domain_of, extremum_criterion, runs_in
-from robustbo_torch.decisions.stencils import Cover, Nodes
+from robustbo_torch.decisions.stencils import Nodes
 from robustbo_torch.models.fit.warps import Linear
 from robustbo_torch.models.following import follows_model
 from robustbo_torch.models.posterior.reading import baseline_inputs
-from robustbo_torch.numerics import in_chunks, log_normal_gain
 from robustbo_torch.optim.domain import Domain
 from robustbo_torch.perturbations import Perturbation
 from robustbo_torch.risk import Risk
@@ -52,6 +49,8 @@ class RiskImprovement(RegionGain):
         best = find_incumbent(criterion, domain, runs, holds_a_run, self._seed)
         self.incumbent, self._has_incumbent = best.X[0], best.meets_limits
         self._criterion = replace(best.criterion.without_faint_noise(self.incumbent), rounding=0.0)
+        # The run is made elsewhere in the region, so a rough centre will do.
+        self.search_effort = 0.5 if Screen.serves(criterion) else 1.0
         self.set_X_pending(X_pending)
 
     def _prepare(self) -> None:
@@ -63,37 +62,19 @@ class RiskImprovement(RegionGain):
             return root(risks.var(0) + (1e-6 * risks[0]).square())
 
         goal = criterion.goal
-        self._doubt = doubt_under(goal)
+        doubt = doubt_under(goal)
         is_gaussian = goal.is_outcome and criterion.beliefs[criterion.outputs[0]].warp.is_linear
         is_latent = criterion.warps_last and not is_gaussian
-        doubt = doubt_under(goal.on([Linear()] * len(draws))) if is_latent else self._doubt
+        creases = doubt_under(goal.on([Linear()] * len(draws))) if is_latent else doubt
         # Each draw's worst case has creases, which a search crawls along unless they are slightly rounded.
-        self._criterion = replace(criterion, temperature=doubt.unsqueeze(-1) / self._num_samples**0.5)
-        self._scale = None if is_gaussian else self._doubt
+        self._criterion = replace(criterion, temperature=creases.unsqueeze(-1) / self._num_samples**0.5)
+        self._scale = None if is_gaussian else doubt
         risks = self._risks(draws, held)
-        self._held, self._to_beat = risks.movedim(1, 0)[:, :, None, None], risks[:, 0].mean(0)
-
-    @property
-    def screen(self) -> Callable[[Tensor], Tensor] | None:
-        """A cheap stand-in for the log gain of settings `k x batch x d`, if there is one."""
-        criterion = self._criterion
-        if not criterion.warps_last or criterion.limits or criterion.scatter.is_zero:
-            return None
-        return lambda X: in_chunks(self._rough_gain, X, self._cost * X[0, ..., 0].numel() / 8)
-
-    def _rough_gain(self, X: Tensor) -> Tensor:
-        """The least expected improvement on each outline. A region is no better than any of its points."""
-        criterion = self._criterion
-        belief, nodes = criterion.beliefs[criterion.outputs[0]], cast(Cover, criterion.stencil).outline(X)
-        values = criterion.values(belief, nodes.points)
-        reach = 2 * criterion.goal.sign * belief.variance(values).sqrt()
-        f = [torch.stack([values.mean, values.mean + reach])] * len(criterion.beliefs)
-        usual, hopeful = criterion.goal.utility(f, criterion.noise(nodes.points))
-        sd = root(((hopeful - usual) / 2).square() + self._doubt.unsqueeze(-1).square())
-        lead, width = (usual - self._to_beat.unsqueeze(-1)) / sd, smoothing_width(self._num_samples)
-        # What smoothing leaves of the gain where no draw comes near it.
-        tail = math.log(0.1 * width) - (lead / width).square().log1p()
-        return (sd.log() + log_normal_gain(lead).logaddexp(tail)).amin(-1)
+        self._held = risks.movedim(1, 0)[:, :, None, None]
+        self.screen = None
+        if Screen.serves(criterion):
+            width = smoothing_width(self._num_samples)
+            self.screen = Screen(self._criterion, risks[:, 0].mean(0), doubt, self._has_incumbent, width)
 
     def _risks(self, draws: list[Tensor], nodes: Nodes) -> Tensor:
         return self._criterion.score(draws, self._criterion.noise(nodes.points), nodes)

@@ -94,7 +94,7 @@ def maximize(
             return in_chunks(chunk, X, 64 * X[0, ..., 0].numel())
 
     is_screened = screen is not None and raw_samples > 0 and domain.pool is None and not domain.is_constrained
-    first = partial(judge, function=screen) if is_screened else judge
+    first = partial(judge, function=screen if screen and is_screened else function)
     values = first(X)
     if domain.pool is None and not (domain.equalities or domain.is_costly):
         X, values = _with_sweeps(first, domain, X, values, raw_samples, seed)
@@ -195,6 +195,7 @@ def maximize_acquisition(
 
     Late in a study, most of an acquisition function's value lies in a spot that raw samples miss.
     A run that is a thousandth of the range from the best teaches as much, so the search stops there.
+    The function may offer a `screen` for the raw samples, and ask for a share `search_effort` of the climb.
     """
     incumbent = getattr(acq_function, "incumbent", None)
     extra = None
@@ -203,10 +204,8 @@ def maximize_acquisition(
         factors = getattr(acq_function, "noise_factors", None)
         if factors is not None and domain.pool is None:
             extra = domain.sample(len(extra), seed + 1).where(factors, extra)
-    screen = getattr(acq_function, "screen", None)
-    if screen is not None:
-        # What has been screened is near its top already.
-        restarts, iterations = max(1, 3 * restarts // 5), max(1, iterations // 2)
+    share, screen = getattr(acq_function, "search_effort", 1), getattr(acq_function, "screen", None)
+    restarts, iterations = math.ceil(share * restarts), math.ceil(share * iterations)
     effort = (restarts, raw_samples, iterations, seed, 1e-3, screen)
     return maximize(lambda X: acq_function(X.unsqueeze(-2)), domain, extra, *effort)
 

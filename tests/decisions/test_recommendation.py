@@ -3,11 +3,20 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from robustbo_torch import Ball, Box, Empirical, Gaussian, fit_gp, recommend, recommend_by_width
-from robustbo_torch.test_functions import Chirp, SineLinear, TwoSines
+from robustbo_torch import (
+    Ball,
+    Box,
+    Empirical,
+    Gaussian,
+    fit_gp,
+    fit_surrogate,
+    recommend,
+    recommend_by_width,
+)
+from robustbo_torch.test_functions import Chirp, SineLinear, StyblinskiTang, TwoSines
 from tests.acquisition import problems
 from tests.acquisition.test_sweet_spot import RISKS, SHARES, sampled_risks
-from tests.reference import UNIT, double, set_gp
+from tests.reference import UNIT, double, set_gp, uniform
 
 LINE = problems.unit_bounds(1)
 GRID = torch.linspace(0, 1, 501, dtype=torch.float64)[:, None]
@@ -107,3 +116,12 @@ def test_a_model_that_cannot_be_read_is_averaged_in_the_users_units():
         model.posterior((GRID[::5] + 0.2 * double(SHARES) - 0.1).view(-1, 1, 1)).mean.view(101, 100).mean(-1)
     )
     assert best.value.item() == pytest.approx(means.max().item(), rel=2e-3)
+
+
+def test_a_worst_case_is_balanced_along_every_axis_of_a_ball():
+    problem = StyblinskiTang(8)
+    X = problem.bounds[0].lerp(problem.bounds[1], uniform(90, 8))
+    model = fit_surrogate(X, problem(X).unsqueeze(-1), problem.bounds)
+    best = recommend(model, problem.perturbation, problem.bounds, "worst_case", maximize=False)
+    # One input on the wrong hill costs 14, and one that is off by a hundredth of its range costs 7.
+    assert problem.regret(best.x) < 0.3

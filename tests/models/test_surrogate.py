@@ -213,3 +213,38 @@ def test_botorchs_own_acquisition_runs_on_a_warped_model():
 def test_a_mistake_names_its_argument(change, message):
     with pytest.raises(ValueError, match=message):
         fit_surrogate(X, waves(X), UNIT, **change)
+
+
+def test_a_fit_that_starts_from_an_earlier_one_is_as_good_as_a_full_search():
+    runs = torch.stack([X, uniform(30, 2, seed=5)])
+    Y = torch.stack([decades(runs[0]), dome(runs[1])])
+    start = fit_surrogate(runs[:, :27], Y[:, :27], UNIT)
+    quick, full = fit_surrogate(runs, Y, UNIT, start=start), fit_surrogate(runs, Y, UNIT)
+    assert str(quick) == str(full)
+    truth = torch.stack([decades(HELD_OUT), dome(HELD_OUT)])
+    found, expected = ((model.posterior(HELD_OUT).mean - truth).std(-2) for model in (quick, full))
+    assert (found < 1.1 * expected + 1e-4 * truth.std(-2)).all()
+
+
+def test_a_start_gives_way_when_a_new_outcome_leaves_its_scale():
+    start, Y = fit_surrogate(X, decades(X), UNIT, outliers="keep"), decades(X)
+    assert str(start).endswith("on a log scale.")
+    Y[-1] = -Y.max()
+    model = fit_surrogate(X, Y, UNIT, outliers="keep", start=start)
+    assert model.posterior(X[-1:]).mean < 0
+
+
+def test_a_start_of_other_problems_is_refused():
+    start = fit_surrogate(X[:8], dome(X[:8]), UNIT)
+    wider = torch.cat([X, X], dim=-1)
+    for runs, options in ((X, {"scale": "linear"}), (X[None], {}), (wider, {})):
+        with pytest.raises(ValueError, match="start must come from fit_surrogate"):
+            fit_surrogate(
+                runs,
+                runs[..., :1],
+                cube(runs.shape[-1]),
+                start=start,
+                **options,
+            )
+    with pytest.raises(ValueError, match="start must come from fit_surrogate"):
+        fit_surrogate(X, dome(X), UNIT, start=fit_gp(X, dome(X), UNIT))

@@ -128,3 +128,26 @@ def test_each_problem_of_a_batch_gets_its_own_best_in_its_own_context():
     lines = torch.stack([context.expand(301, 3), LINE[:, None] * (1 - context)], dim=-1).unsqueeze(-2)
     assert torch.equal(X[:, 0, 0], context)
     assert_close(values, acq(lines).amax(0), atol=1e-4, rtol=0)
+
+
+def test_the_highest_of_a_million_hills_is_found_where_inputs_act_separately():
+    signs = double([1, -1] * 10)
+
+    def term(z):
+        return -(z**4 - 16 * z**2 + 5 * z)
+
+    X, values = maximize(lambda X: term(signs * (10 * X - 5)).sum(-1), cube(20))
+    assert values[0] >= 20 * term(10 * LINE - 5).max()
+    assert ((X[0] - 0.5).sign() == -signs).all()
+
+
+def test_a_screen_spares_the_function_most_raw_samples_and_does_not_move_the_answer():
+    sizes = []
+
+    def counted(X):
+        sizes.append(len(X))
+        return hills(X)
+
+    X, _ = maximize(counted, cube(2), screen=lambda X: hills(X + 0.02))
+    assert max(sizes) <= 32
+    assert_close(X[0], GRID[hills(GRID).argmax()], atol=3e-3, rtol=0)

@@ -1,0 +1,85 @@
+"""Cheap stand-ins for a region's log expected improvement, which choose the raw samples worth joint draws.
+
+They take a few nodes and no covariances, and are for a criterion of one outcome.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import cast
+
+import torch
+from torch import Tensor
+
+from robustbo_torch.decisions.criterion import Criterion
+from robustbo_torch.decisions.goals import root
+from robustbo_torch.decisions.stencils import Cover
+from robustbo_torch.numerics import in_chunks, log_normal_gain
+
+# So many sds into the hopeful side show how a warp or a risk stretches the model's doubt.
+_REACH = 2
+
+
+@dataclass(frozen=True)
+class Screen:
+    """Maps settings `k x batch x d` to `k x batch`.
+
+    The incumbent's risk has the mean `to_beat` and the sd `doubt` (both `batch`). `width` is that of the
+    smoothing which the draws' gains get, in sds.
+    """
+
+    criterion: Criterion
+    to_beat: Tensor
+    doubt: Tensor
+    has_incumbent: Tensor
+    width: float
+
+    @staticmethod
+    def serves(criterion: Criterion) -> bool:
+        if criterion.scatter.is_zero or not criterion.goal.is_outcome:
+            return False
+        return not criterion.is_rare if criterion.limits else criterion.warps_last
+
+    def __call__(self, X: Tensor) -> Tensor:
+        gain = self._within_limits if self.criterion.limits else self._of_the_outline
+        return in_chunks(gain, X, 16 * self.criterion.beliefs[0].cost * X[0, ..., 0].numel())
+
+    def _of_the_outline(self, X: Tensor) -> Tensor:
+        """The least gain of a few points, since a region is no better than any of them."""
+        criterion = self.criterion
+        points = cast(Cover, criterion.stencil).outline(X).points
+        usual, hopeful = criterion.goal.utility(self._in_lockstep(points), criterion.noise(points)).movedim(
+            -1, 1
+        )
+        return self._log_gain(usual, hopeful).amin(0)
+
+    def _within_limits(self, X: Tensor) -> Tensor:
+        coarse = self._coarse
+        nodes = coarse.stencil(X)
+        f, noise = self._in_lockstep(nodes.points), coarse.noise(nodes.points)
+        usual, moved = coarse.slacks(f, noise, nodes)
+        # So few nodes misplace a limit's border by about a tenth of the outcome's spread.
+        sd = ((moved - usual).square() / _REACH**2 + 0.01).sqrt()
+        gain = self._log_gain(*coarse.score(f, noise, nodes))
+        return gain * self.has_incumbent + torch.special.log_ndtr(usual / sd).sum(-1)
+
+    @cached_property
+    def _coarse(self) -> Criterion:
+        return replace(self.criterion, fineness=0.25)
+
+    def _in_lockstep(self, points: Tensor) -> list[Tensor]:
+        """For each output, `2 x ... x k`: its mean, and that moved by the same number of sds everywhere."""
+        criterion = self.criterion
+        f = [points.new_zeros(1)] * len(criterion.beliefs)
+        for output, belief in criterion.relevant.items():
+            values = criterion.values(belief, points)
+            reach = _REACH * criterion.signs[output] * belief.variance(values).sqrt()
+            f[output] = torch.stack([values.mean, values.mean + reach])
+        return f
+
+    def _log_gain(self, usual: Tensor, hopeful: Tensor) -> Tensor:
+        sd = root(((hopeful - usual) / _REACH).square() + self.doubt.square())
+        lead = (usual - self.to_beat) / sd
+        # What smoothing leaves of the gain where no draw comes near it.
+        tail = math.log(0.1 * self.width) - (lead / self.width).square().log1p()
+        return sd.log() + log_normal_gain(lead).logaddexp(tail)
