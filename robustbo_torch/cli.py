@@ -3,6 +3,8 @@
 Imports are inside the commands, so that help and mistakes are answered without loading torch.
 """
 
+import atexit
+import gc
 import json
 import math
 import os
@@ -11,7 +13,7 @@ import sys
 from collections.abc import Callable
 from contextlib import ExitStack, redirect_stdout, suppress
 from dataclasses import asdict
-from functools import reduce
+from functools import partial, reduce
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -30,6 +32,11 @@ if TYPE_CHECKING:
 class _Commands(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         escape_what_output_lacks()
+        # Loading torch makes half a million objects, and searching them for garbage would take a fifth of a
+        # short command's time, and as long again at its exit.
+        ctx.call_on_close(partial(gc.set_threshold, *gc.get_threshold()))
+        gc.set_threshold(200_000)
+        atexit.register(gc.freeze)
         try:
             return super().invoke(ctx)
         except StudyError as error:

@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 import torch
 from scipy.special import ndtri
-from scipy.stats import qmc
 from torch import Tensor
+from torch.quasirandom import SobolEngine
 
 # A processor's cache is small, and a GPU needs large steps to be of use.
 CHUNK_SIZES = {"cpu": 2**18, "cuda": 2**25}
+_BITS = SobolEngine.MAXBIT
 
 
 def tensor_like(values: Any, like: Tensor) -> Tensor:
@@ -77,9 +78,21 @@ def check_pending(X_pending: Tensor | None) -> Tensor | None:
 
 @lru_cache(maxsize=128)
 def sobol(count: int, dim: int, seed: int) -> np.ndarray:
-    """Scrambled Sobol points strictly inside the unit cube, `count x dim`. The array is shared."""
-    engine = qmc.Sobol(dim, seed=np.random.default_rng(seed % 2**64))
-    return engine.random_base2(math.ceil(math.log2(max(count, 1))))[:count].clip(1e-9, 1 - 1e-9)
+    """Scrambled Sobol points strictly inside the unit cube, `count x dim`. The array is shared.
+
+    They have Matoušek's linear scramble and a digital shift, as SciPy's do. Importing `scipy.stats` for them
+    would take a quarter of a short command's time.
+    """
+    rng, used = np.random.default_rng(seed % 2**64).spawn(1)[0], max(count - 1, 0).bit_length()
+    places = np.arange(_BITS)[::-1]
+    shift = rng.integers(2, size=(dim, _BITS), dtype=np.uint32) @ 2 ** places[::-1]
+    mixing = np.tril(rng.integers(2, size=(dim, _BITS, _BITS), dtype=np.uint32), -1) + np.eye(_BITS)
+    directions = SobolEngine(max(dim, 1)).sobolstate.numpy()[:dim, None, :used] >> places[:, None] & 1
+    points = shift[None]
+    # In the order of Gray's code, each direction adds the mirror image of the points so far.
+    for direction in (2**places @ ((mixing @ directions).astype(np.int64) & 1)).T:
+        points = np.concatenate([points, points[::-1] ^ direction])
+    return (points[:count] / 2**_BITS).clip(1e-9, 1 - 1e-9)
 
 
 def normal_draws(count: int, dim: int, seed: int, like: Tensor) -> Tensor:
@@ -211,3 +224,14 @@ def join_rows(*tensors: Tensor) -> Tensor:
     """Joins `... x n_i x d` tensors along n, broadcasting their leading dimensions."""
     batch = broadcast_shapes(*(tensor.shape[:-2] for tensor in tensors))
     return torch.cat([tensor.expand(*batch, -1, -1) for tensor in tensors], dim=-2)
+
+
+def spread_out(E: Tensor, count: int = 8) -> Tensor:
+    """`count` rows of `E` (`... x n x e`): the latest, and then each time the farthest from those so far."""
+    U = E / (E.amax(-2, keepdim=True) - E.amin(-2, keepdim=True)).clamp_min(1e-30)
+    rows = [torch.full_like(E[..., :1, :1], E.shape[-2] - 1, dtype=torch.long)]
+    distance = torch.full_like(E[..., :1], torch.inf)
+    for _ in range(min(count, E.shape[-2]) - 1):
+        distance = distance.minimum((U - U.take_along_dim(rows[-1], -2)).norm(dim=-1, keepdim=True))
+        rows.append(distance.argmax(-2, keepdim=True))
+    return E.take_along_dim(torch.cat(rows, dim=-2), -2)

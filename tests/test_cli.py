@@ -52,6 +52,15 @@ def test_help_and_mistakes_are_answered_without_torch():
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "[0, 0, 2, 2, 2] False\n"
 
 
+def test_a_recommendation_loads_no_acquisition_function_and_little_of_scipy():
+    robustbo("init runs.csv -o draft.toml")
+    code = (
+        "import sys; from robustbo_torch import Study; Study('draft.toml', 'runs.csv').recommend()\n"
+        "print([m for m in ('torch', 'scipy.stats', 'robustbo_torch.acquisition') if m in sys.modules])"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "['torch']\n"
+
+
 def test_a_drafted_spec_works_as_it_is():
     printed = robustbo("init runs.csv").stdout
     robustbo("init runs.csv -o draft.toml")

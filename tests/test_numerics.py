@@ -1,6 +1,8 @@
 import mpmath
+import numpy as np
 import pytest
 import torch
+from scipy.stats import qmc
 from torch.testing import assert_close
 
 from robustbo_torch.numerics import (
@@ -10,6 +12,7 @@ from robustbo_torch.numerics import (
     log_normal_gain,
     matmul,
     normal_draws,
+    sobol,
     soft_minimum,
 )
 from tests.reference import double, uniform
@@ -60,3 +63,9 @@ def test_the_soft_minimum_and_its_slopes_are_those_of_logsumexp(temperature):
     expected = -inputs[1] * (-inputs[0] / inputs[1]).logsumexp(-1, keepdim=True)
     assert_close(found, expected)
     assert_close(*(torch.autograd.grad(each.square().sum(), inputs) for each in (found, expected)))
+
+
+@pytest.mark.parametrize(("count", "dim", "seed"), [(1, 1, 0), (2, 3, 1), (100, 7, -5), (1024, 300, 2**40)])
+def test_sobol_points_are_scipys(count, dim, seed):
+    engine = qmc.Sobol(dim, seed=np.random.default_rng(seed % 2**64))
+    np.testing.assert_allclose(sobol(count, dim, seed), engine.random_base2(10)[:count], atol=1e-9, rtol=0)

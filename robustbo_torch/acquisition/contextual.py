@@ -15,7 +15,7 @@ from robustbo_torch.decisions.policy import check_columns, check_environments, i
 from robustbo_torch.decisions.recommendation import domain_of, extremum_criterion, runs_in
 from robustbo_torch.models.following import follows_model
 from robustbo_torch.models.posterior.reading import baseline_inputs
-from robustbo_torch.numerics import cholesky, log_normal_gain, matmul, normal_draws
+from robustbo_torch.numerics import cholesky, log_normal_gain, matmul, normal_draws, spread_out
 from robustbo_torch.optim.domain import Constraint, Domain
 from robustbo_torch.perturbations import Perturbation
 
@@ -135,14 +135,3 @@ def rivals_by_environment(
     """`rival_settings` for each of the environments `E` (`batch x G x e`): `batch x G x s x d`."""
     rivals = rival_settings(criterion, in_environments(domain, columns, E), runs, 32, seed)
     return rivals.movedim((0, 1), (-2, -3))
-
-
-def spread_out(E: Tensor, count: int = 8) -> Tensor:
-    """`count` rows of `E` (`... x n x e`): the latest, and then each time the farthest from those so far."""
-    U = E / (E.amax(-2, keepdim=True) - E.amin(-2, keepdim=True)).clamp_min(1e-30)
-    rows = [torch.full_like(E[..., :1, :1], E.shape[-2] - 1, dtype=torch.long)]
-    distance = torch.full_like(E[..., :1], torch.inf)
-    for _ in range(min(count, E.shape[-2]) - 1):
-        distance = distance.minimum((U - U.take_along_dim(rows[-1], -2)).norm(dim=-1, keepdim=True))
-        rows.append(distance.argmax(-2, keepdim=True))
-    return E.take_along_dim(torch.cat(rows, dim=-2), -2)

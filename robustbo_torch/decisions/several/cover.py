@@ -14,7 +14,9 @@ _SAME = 2e-4
 def best_cover(count: int, scaled: Tensor, U: Tensor) -> Tensor:
     """`_covering` for each problem of `k x batch x w x m` and `k x batch x d`: `j x batch x 2`."""
     own = (scaled.reshape(len(U), -1, *scaled.shape[-2:]), U.reshape(len(U), -1, U.shape[-1]))
-    chosen = [_covering(count, *problem) for problem in zip(*(part.unbind(1) for part in own), strict=True)]
+    # BoTorch makes some of its tensors on the default device.
+    with torch.device(U.device):
+        chosen = [_covering(count, *each) for each in zip(*(part.unbind(1) for part in own), strict=True)]
     places = torch.arange(max(map(len, chosen)), device=U.device)
     return torch.stack([c[places.clamp_max(len(c) - 1)] for c in chosen], dim=1).view(-1, *U.shape[1:-1], 2)
 

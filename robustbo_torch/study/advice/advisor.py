@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cached_property, partial
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import torch
 from pandas import DataFrame
@@ -30,7 +30,6 @@ from robustbo_torch.study.advice.desirability import by_the_front, by_the_runs
 from robustbo_torch.study.advice.encoding import Encoding, tensor
 from robustbo_torch.study.advice.failures import Failures
 from robustbo_torch.study.advice.look_up import LookUp, environment_grid
-from robustbo_torch.study.advice.planner import Planner
 from robustbo_torch.study.advice.problem import forecast, state_criterion
 from robustbo_torch.study.advice.sources import perturbation_of
 from robustbo_torch.study.advice.surrogate import OutcomeModel, Surrogate
@@ -39,6 +38,9 @@ from robustbo_torch.study.results import Environment, NamedValues
 from robustbo_torch.study.spec import STATE, Spec
 from robustbo_torch.variation.cubature import Cubature
 from robustbo_torch.variation.scatter import Scatter
+
+if TYPE_CHECKING:
+    from robustbo_torch.study.advice.planner import Planner
 
 
 @contextmanager
@@ -148,7 +150,10 @@ class Advisor:
         is_exhausted = len(self.done) >= 2 * start * width and settings >= 2
         return self.spec.method == "space_filling" or (is_starting and not is_exhausted)
 
-    def _planner(self, usable: Domain, domain: Domain) -> Planner:
+    def _planner(self, usable: Domain, domain: Domain) -> "Planner":
+        # BoTorch's acquisition functions bring in much of SciPy, which a recommendation does not need.
+        from robustbo_torch.study.advice.planner import Planner
+
         parts = (self.encoding, self.surrogate, self._short_of_ideals, self.failures)
         return Planner(*parts, usable, domain, self.done, self.seed)
 

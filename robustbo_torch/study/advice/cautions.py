@@ -14,8 +14,8 @@ from robustbo_torch.optim.search import maximize
 from robustbo_torch.study.advice.deciding import Decision
 from robustbo_torch.study.advice.designs import is_exhaustive, starting_runs
 from robustbo_torch.study.advice.encoding import Encoding
-from robustbo_torch.study.advice.planner import wants_repeats
 from robustbo_torch.study.advice.problem import windows
+from robustbo_torch.study.advice.repeats import wants_repeats
 from robustbo_torch.study.advice.surrogate import Surrogate
 from robustbo_torch.study.errors import listed
 from robustbo_torch.study.figures import counted, percent, rounded

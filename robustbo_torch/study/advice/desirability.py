@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from robustbo_torch.acquisition.contextual import spread_out
 from robustbo_torch.decisions.policy import in_environments
 from robustbo_torch.decisions.several.front import search_front
 from robustbo_torch.decisions.several.trade_off import TradeOff, assess_goals
+from robustbo_torch.numerics import spread_out
 from robustbo_torch.optim.domain import Domain, NoFeasibleSetting
 from robustbo_torch.study.advice.encoding import Encoding, tensor
 from robustbo_torch.study.spec import Spec

@@ -13,7 +13,6 @@ from torch import Tensor
 from robustbo_torch.acquisition.contextual import (
     LogContextualExpectedImprovement,
     rivals_by_environment,
-    spread_out,
 )
 from robustbo_torch.acquisition.hypervolume import HypervolumeImprovement
 from robustbo_torch.acquisition.knowledge_gradient import KnowledgeGradient, rival_settings
@@ -26,6 +25,7 @@ from robustbo_torch.decisions.hills import another_hill, best_hill, close_to
 from robustbo_torch.decisions.several.trade_off import TradeOff
 from robustbo_torch.models.noise.aleatoric import AleatoricVariance
 from robustbo_torch.models.noise.propagated_variance import PropagatedVariance
+from robustbo_torch.numerics import spread_out
 from robustbo_torch.optim.domain import Domain, NoFeasibleSetting
 from robustbo_torch.optim.search import maximize
 

@@ -16,10 +16,11 @@ from robustbo_torch.optim.domain import Constraint, Domain, NoFeasibleSetting
 from robustbo_torch.optim.feasibility import Feasibility
 from robustbo_torch.optim.search import maximize, maximize_acquisition
 from robustbo_torch.study.advice.batches import best_to_share
-from robustbo_torch.study.advice.designs import distance_to_nearest, space_filling, starting_runs
+from robustbo_torch.study.advice.designs import distance_to_nearest, space_filling
 from robustbo_torch.study.advice.encoding import Encoding
 from robustbo_torch.study.advice.failures import SURE, Failures
 from robustbo_torch.study.advice.methods import Search, Situation, automatic_search
+from robustbo_torch.study.advice.repeats import wants_repeats
 from robustbo_torch.study.advice.surrogate import Surrogate
 from robustbo_torch.study.methods import METHODS
 
@@ -30,22 +31,6 @@ _RUNS_OF_A_REPEAT = 3
 _CONFIRMS, _SURE_SD = 0.05, 1e-3
 # No run is risked once this share has failed, or for less than this share of the spread of the runs' values.
 _MOST_FAILED, _WORTH_A_RISK = 0.3, 0.003
-
-
-def wants_repeats(encoding: Encoding, surrogate: Surrogate, criterion: Criterion, runs: Tensor) -> bool:
-    """Whether the answer hangs on a noise that the repeats in `runs` (`n x d`) are too few to show."""
-    is_about_noise = criterion.goal.counts_noise or criterion.risk.is_tail
-    if not is_about_noise and not criterion.limits:
-        return False
-    models = surrogate.outcomes.values()
-    if all(model.degrees and not model.repeats_differ for model in models):
-        return False
-    # Where inputs vary too, or only a limit is at stake, wait for the fit to show that noise matters.
-    if encoding.scattering or encoding.factors or not is_about_noise:
-        is_early = len(runs) < 2 * starting_runs(encoding)
-        if is_early or all(model.noise_share < 0.01 for model in models):
-            return False
-    return len(runs) - len(runs.unique(dim=0)) < max(2, 0.3 * len(runs))
 
 
 @dataclass(frozen=True)

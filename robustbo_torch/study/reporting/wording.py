@@ -6,7 +6,7 @@ from typing import Any
 from pandas import DataFrame
 
 from robustbo_torch.study.advice.cautions import POORLY_EXPLAINED, overconfidence
-from robustbo_torch.study.advice.planner import starting_runs
+from robustbo_torch.study.advice.designs import starting_runs
 from robustbo_torch.study.figures import change_text, counted, estimate, joined, rounded, value_text
 from robustbo_torch.study.reporting.analysis import Analysis
 from robustbo_torch.study.spec import Spec
