@@ -110,5 +110,5 @@ class Trial:
         return self.case.noise * self.draw("noise", lambda rng: rng.normal(size=(first + count, 1))[first:])
 
     def observe(self, X: Tensor, first: int) -> Tensor:
-        """The outcomes of the runs `X` (`R x q x d`), which follow `first` earlier ones: `R x q x 1`."""
-        return self.problem.evaluate_true(X).unsqueeze(-1) + self.noise(first, X.shape[-2])
+        """The outcomes of the runs `X` (`R x q x d`), which follow `first` earlier ones: `R x q x m`."""
+        return self.problem.evaluate_true(X).reshape(*X.shape[:-1], -1) + self.noise(first, X.shape[-2])

@@ -10,13 +10,7 @@ from scipy.stats import wilcoxon
 from benchmarks.harness.store import Result, load_results
 from benchmarks.suites import SUITES
 
-# The method that `auto` amounts to in each suite, which stands in where `auto` itself is not stored.
-_AUTO = {
-    "expectation": "knowledge_gradient",
-    "worst_case": "auto",
-    "sweet_spots": "auto",
-    "environment": "contextual_improvement",
-}
+_WITH_REGRETS = ("expectation", "worst_case", "sweet_spots", "environment")
 # Regrets below this are within the accuracy of the true optima.
 REGRET_FLOOR = 1e-7
 
@@ -35,25 +29,26 @@ def _by_problem(folder: Path, suite: str, method: str) -> dict[str, Result]:
     return {result["problem"]: result for result in load_results(folder, suite) if result["method"] == method}
 
 
-def _autos(folder: Path, suite: str) -> dict[str, Result]:
-    return _by_problem(folder, suite, _AUTO[suite]) | _by_problem(folder, suite, "auto")
-
-
 def _paired(folder: Path, suite: str, method: str) -> Iterator[tuple[Result, np.ndarray, np.ndarray]]:
-    """Each result of `method`, with the regrets of `auto` and its own, at its budget and on its seeds."""
-    autos = _autos(folder, suite)
+    """Each result of `method`, with the regrets of `auto` and its own, at its budget and on shared seeds."""
+    autos = _by_problem(folder, suite, "auto")
     for problem, rival in _by_problem(folder, suite, method).items():
-        auto, runs, seeds = autos.get(problem), rival["runs"][-1], rival["seeds"]
-        if auto is not None and runs in auto["runs"] and set(seeds) <= set(auto["seeds"]):
-            regrets = auto["curves"]["regret"][auto["runs"].index(runs)]
-            ours = [regrets[auto["seeds"].index(seed)] for seed in seeds]
-            yield rival, np.array(ours), np.array(rival["curves"]["regret"][-1])
+        auto, runs = autos.get(problem), rival["runs"][-1]
+        seeds = [] if auto is None else [seed for seed in rival["seeds"] if seed in auto["seeds"]]
+        if seeds and runs in auto["runs"]:
+            ours, theirs = (
+                np.array(each["curves"]["regret"][each["runs"].index(runs)])[
+                    [*map(each["seeds"].index, seeds)]
+                ]
+                for each in (auto, rival)
+            )
+            yield rival, ours, theirs
 
 
 def against_botorch(folder: Path) -> str:
     """Median regrets at the peer's budget, on the peer's seeds."""
     rows = [["Suite", "Problem", "Seeds", "Runs", "`auto`", "BoTorch", "Ratio", "Seeds that `auto` wins"]]
-    for suite in _AUTO:
+    for suite in _WITH_REGRETS:
         for peer, ours, theirs in _paired(folder, suite, "botorch"):
             medians = [np.median(ours), np.median(theirs)]
             figures = map(number, [*medians, medians[0] / medians[1] if medians[1] else None])
@@ -71,9 +66,9 @@ def is_clearly_lower(regrets: np.ndarray, others: np.ndarray) -> bool:
 def against_baselines(folder: Path) -> str:
     """For each other method, the problems on which `auto` ends clearly ahead of it, and clearly behind."""
     rows = [["Suite", "Method", "Problems", "`auto` is ahead on", "`auto` is behind on"]]
-    for suite, auto in _AUTO.items():
+    for suite in _WITH_REGRETS:
         for method in SUITES[suite].methods:
-            if method not in ("auto", auto, "botorch") and (pairs := list(_paired(folder, suite, method))):
+            if method not in ("auto", "botorch") and (pairs := list(_paired(folder, suite, method))):
                 ahead = sum(is_clearly_lower(ours, theirs) for _, ours, theirs in pairs)
                 behind = [each["problem"] for each, ours, theirs in pairs if is_clearly_lower(theirs, ours)]
                 rows.append([suite, method, str(len(pairs)), str(ahead), ", ".join(behind) or "none"])
@@ -99,9 +94,9 @@ def interval_coverage(folder: Path) -> str:
     covered = {
         suite: [
             list(zip(result["curves"]["covered"][0], result["curves"]["covered"][-1], strict=True))
-            for result in _autos(folder, suite).values()
+            for result in _by_problem(folder, suite, "auto").values()
         ]
-        for suite in _AUTO
+        for suite in _WITH_REGRETS
         # A policy has an interval in each environment, and starts without a design.
         if suite != "environment"
     }

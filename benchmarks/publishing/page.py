@@ -7,6 +7,7 @@ from pathlib import Path
 import click
 import numpy as np
 
+from benchmarks.harness.fitting import DEFAULT_FIT
 from benchmarks.harness.policies import DIRECTIONS
 from benchmarks.harness.store import HERE, RESULTS, Result
 from benchmarks.publishing.comparisons import (
@@ -42,6 +43,12 @@ def _seeds(result: Result) -> str:
     return str(first) if first == last else f"{first}–{last}"
 
 
+def _model(result: Result) -> str:
+    """Blank for the default. A result that names no fit is from when `fit_gp` was the only one."""
+    is_peer = result["method"] in ("botorch", "envbo", "slsqp")
+    return "" if is_peer or f"--fit {DEFAULT_FIT}" in result["command"] else "fit_gp"
+
+
 def _wrong_basins(result: Result) -> str:
     return f"{sum(result['final']['wrong_basin'])}/{len(result['seeds'])}"
 
@@ -67,6 +74,7 @@ _REGRET: dict[str, Column] = {
     "Wrong basin": _wrong_basins,
     "Interval holds": _coverage,
 }
+_BRIEF = {name: _REGRET[name] for name in ("Median regret", "Worst")}
 _COLUMNS: dict[str, dict[str, Column]] = {
     "environment": {
         "Mean error": _over_seeds("error", np.mean),
@@ -77,6 +85,8 @@ _COLUMNS: dict[str, dict[str, Column]] = {
         "Wrong basin": _wrong_basins,
         "Interval holds": _coverage,
     },
+    "batched_factors": _BRIEF,
+    "fronts": _BRIEF,
     "wind_farm": {
         **{f"Median AEP at {angle}°": _over_seeds(f"aep_{angle}", np.median) for angle in DIRECTIONS},
         "The paper's": _published,
@@ -95,6 +105,7 @@ def _table(suite: str, results: list[Result]) -> str:
     columns = {
         "Problem": lambda result: result["problem"],
         "Method": lambda result: result["method"],
+        "Model": _model,
         "Seeds": _seeds,
         "Runs": _runs,
         **_COLUMNS.get(suite, _REGRET),

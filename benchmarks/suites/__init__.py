@@ -3,6 +3,7 @@
 from benchmarks.suites import (
     environment,
     expectation,
+    fronts,
     noise_factors,
     sign_off,
     strays,
@@ -21,6 +22,8 @@ SUITES = {
     "sweet_spots": sweet_spots.SUITE,
     "environment": environment.SUITE,
     "wind_farm": wind_farm.SUITE,
+    "batched_factors": noise_factors.SUITE,
+    "fronts": fronts.SUITE,
 }
 EXPERIMENTS = {
     "target": target.EXPERIMENT,

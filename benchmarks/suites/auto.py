@@ -3,6 +3,7 @@
 from torch import Tensor
 
 from benchmarks.harness.method import TINY_EFFORT, Runs
+from robustbo_torch.decisions.criterion import Criterion
 from robustbo_torch.decisions.recommendation import domain_of, extremum_criterion
 from robustbo_torch.optim.search import maximize_acquisition
 from robustbo_torch.risk import Risk
@@ -10,15 +11,24 @@ from robustbo_torch.study.advice.methods import Situation, automatic_search
 
 
 def propose(runs: Runs) -> Tensor:
-    trial, problem, model = runs.trial, runs.trial.problem, runs.model
-    domain = domain_of(model, trial.bounds, trial.inequalities).within(runs.context)
-    criterion = extremum_criterion(
-        model, domain.low, problem.perturbation, problem.maximize, Risk(problem.risk)
+    """For one outcome."""
+    problem = runs.trial.problem
+    like = problem.bounds[0].expand(len(runs.X), -1)
+    return next_run(
+        runs, extremum_criterion(runs.model, like, problem.perturbation, problem.maximize, Risk(problem.risk))
     )
-    nothing = runs.X[..., :0, :]
-    now = Situation(model, criterion, domain, trial.bounds, trial.measured, runs.X, nothing, runs.count)
-    acquisition, domain, _ = automatic_search(now)
-    effort = TINY_EFFORT.values() if trial.tiny else ()
-    center = maximize_acquisition(acquisition, domain, *effort, seed=runs.count)[0][0].unsqueeze(-2)
+
+
+def next_run(runs: Runs, criterion: Criterion, wants_a_front: bool = False) -> Tensor:
+    """`R x 1 x d`."""
+    trial, model, nothing = runs.trial, runs.model, runs.X[..., :0, :]
+    domain = domain_of(model, trial.bounds, trial.inequalities).within(runs.context)
+    known = (model, criterion, domain, trial.bounds, trial.measured, runs.X, nothing, runs.count)
+    acquisition, domain, _ = automatic_search(Situation(*known, wants_a_front=wants_a_front))
     probe = None if criterion.scatter.is_zero else getattr(acquisition, "probe", None)
-    return center if probe is None else probe(center)
+    domain, effort = (
+        criterion.settings(domain) if probe else domain,
+        TINY_EFFORT.values() if trial.tiny else (),
+    )
+    center = maximize_acquisition(acquisition, domain, *effort, seed=runs.count)[0][0].unsqueeze(-2)
+    return probe(center) if probe else center

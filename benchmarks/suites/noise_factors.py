@@ -3,12 +3,24 @@
 import statistics
 import time
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
 from benchmarks.baselines.noise_factors import botorch_route, crossed_array
 from benchmarks.harness.experiment import Experiment, Scores, Task, each_seed
-from benchmarks.suites.noise_problems import ABSORBER, AMPLIFIER, REACTOR, NoiseProblem, branin_williams
+from benchmarks.harness.method import Method, Suite
+from benchmarks.harness.scores import score_setting
+from benchmarks.harness.trial import Case
+from benchmarks.suites import auto
+from benchmarks.suites.noise_problems import (
+    ABSORBER,
+    AMPLIFIER,
+    REACTOR,
+    BatchedNoiseProblem,
+    NoiseProblem,
+    branin_williams,
+)
 from robustbo_torch import Study
 
 _CASES = {
@@ -58,4 +70,13 @@ def _measure(task: Task, seed: int) -> Scores:
 
 EXPERIMENT = Experiment(
     _CASES, ("auto", "botorch", "crossed_array"), _runs, each_seed(_measure), "regret", 10
+)
+# The same with all repeats in one batch, and without telling the model the error of a run.
+SUITE = Suite(
+    cases={
+        name: Case(partial(BatchedNoiseProblem, _CASES[name]), 10, 60, _CASES[name].gauge)
+        for name in ("branin_williams_expectation", "branin_williams_worst_case")
+    },
+    methods={"auto": Method(auto.propose)},
+    score=score_setting,
 )

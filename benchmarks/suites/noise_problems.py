@@ -9,6 +9,10 @@ from typing import Any
 
 import numpy as np
 from scipy.optimize import differential_evolution
+from torch import Tensor
+
+from robustbo_torch import NoiseFactors, Perturbation
+from robustbo_torch.test_functions.base import RobustTestProblem, to_array
 
 Formula = Callable[..., np.ndarray]
 
@@ -148,3 +152,31 @@ ABSORBER = NoiseProblem(
     gauge=0.05,
     risk="worst_case",
 )
+
+
+class BatchedNoiseProblem(RobustTestProblem):
+    """A problem that is minimised, as the batched runner takes it: the noise factors are the last columns.
+
+    A run may put a factor anywhere between its least and its greatest value.
+    """
+
+    def __init__(self, problem: NoiseProblem) -> None:
+        self._problem, self.risk, self._inputs = problem, problem.risk, len(problem.inputs)
+        values = problem.cases[0]
+        self._bounds = [*problem.inputs.values(), *zip(values.min(0), values.max(0), strict=True)]
+        super().__init__()
+
+    @property
+    def perturbation(self) -> Perturbation:
+        values, weights = self._problem.cases
+        return NoiseFactors(list(range(self._inputs, self.dim)), values.tolist(), weights.tolist())
+
+    def _evaluate_true(self, X: Tensor) -> Tensor:
+        return X.new_tensor(self._problem.formula(*np.moveaxis(to_array(X), -1, 0)))
+
+    def _robust_value(self, x: np.ndarray) -> np.ndarray:
+        return np.array([self._problem.loss(row[: self._inputs]) for row in x])
+
+    def _find_optimizer(self) -> np.ndarray:
+        values, weights = self._problem.cases
+        return np.concatenate([self._problem.best(tries=2), weights @ values])

@@ -170,7 +170,7 @@ def _batching(tiny: bool) -> Iterator[str]:
             "seconds_per_step"
         ] / len(seeds)
 
-    together, alone, peer = step("knowledge_gradient", 32), step("knowledge_gradient", 1), step("botorch", 1)
+    together, alone, peer = step("auto", 32), step("auto", 1), step("botorch", 1)
     yield (
         f"32 repeats together: {together:.3g} s a step and repeat, {alone / together:.1f} times faster "
         f"than one after another, and {peer / together:.0f} times faster than BoTorch's route"

@@ -13,6 +13,7 @@ from benchmarks.harness.runner import run
 from benchmarks.harness.scores import in_wrong_basin, score_policy
 from benchmarks.harness.trial import Trial
 from benchmarks.suites import SUITES
+from tests.reference import long
 
 
 def runs_of(job, folder):
@@ -32,6 +33,8 @@ def runs_of(job, folder):
         ("worst_case", "rkhs", "ego"),
         ("environment", "hartmann_x4_x6", "contextual_improvement"),
         ("wind_farm", "wind_farm", "per_direction"),
+        ("batched_factors", "branin_williams_expectation", "auto"),
+        long("fronts", "gmm", "auto"),
     ],
 )
 def test_a_repeat_is_the_same_alone_and_ignores_the_default_device(suite, problem, method, tmp_path):
