@@ -1,5 +1,7 @@
 """Noisy-input entropy search (Fröhlich et al., 2020), in its form with expectation propagation."""
 
+from typing import TypeGuard
+
 import torch
 from botorch.models.model import Model
 from torch import Tensor
@@ -7,10 +9,12 @@ from torch import Tensor
 from robustbo_torch.acquisition.chunked import ChunkedAcquisition
 from robustbo_torch.acquisition.truncation import propagate_limits, truncate_entry
 from robustbo_torch.decisions.recommendation import domain_of
+from robustbo_torch.models.fit.warps import Linear, Warp
 from robustbo_torch.models.following import follows_model
 from robustbo_torch.models.posterior.belief import Belief, Values
-from robustbo_torch.models.posterior.beliefs import is_readable, matched_belief, read_belief
+from robustbo_torch.models.posterior.beliefs import read_belief
 from robustbo_torch.models.posterior.reading import baseline_inputs, problem_shape
+from robustbo_torch.models.posterior.warped import WarpedBelief
 from robustbo_torch.numerics import (
     broadcast_shapes,
     cholesky,
@@ -66,30 +70,31 @@ class NoisyInputEntropySearch(ChunkedAcquisition):
         batch = broadcast_shapes(runs.shape[:-2], problem_shape(model))
         domain = domain.expand(batch)
         belief = read_belief(model, runs, perturbation, maximize, num_nodes)
-        if not belief.warp.is_linear and belief.scatter.fail_value is not None:
-            # The value of a failure need not lie on the warp's scale at all.
-            belief = matched_belief(model, 0, runs, belief.prior.cubature, belief.sign)
         super().__init__(model, batch, runs.shape[-1], belief.cost)
         self._belief, self.maximize = belief, maximize
 
+        # Under a warp, every pair of settings takes every pair of their nodes.
+        thinning = 3 if isinstance(belief, WarpedBelief) else 1
         with torch.no_grad():
-            sites = _most_hopeful(
-                belief, domain.snap(runs.expand(*batch, -1, -1).movedim(-2, 0)), _MOST_SITES
-            )
+            snapped = domain.snap(runs.expand(*batch, -1, -1).movedim(-2, 0))
+            sites = _most_hopeful(belief, snapped, _MOST_SITES // thinning)
             peaks = _peaks(belief, domain, sites, seed)
             # F may exceed its maximum at a run that is no longer allowed, so a setting nearby stands in.
             sites = allowed_or(domain, sites, peaks[0])
             if optimal_values is None:
                 # Any other model is asked for the covariance of all nodes of all settings, block by block.
-                settings = _contenders(belief, domain, peaks, 256 if is_readable(model) else 48, seed)
+                count = 256 // thinning if belief.is_exact else 48
+                settings = _contenders(belief, domain, peaks, count, seed)
                 maxima = _sample_maxima(belief, torch.cat([sites, settings]), num_optima, seed)
             else:
                 given = _checked_optima(optimal_values, batch, runs).unsqueeze(-1)
-                maxima = belief.sign * belief.warp.to_latent(given).squeeze(-1)
+                maxima = belief.sign * _scale_of_maxima(belief).to_latent(given).squeeze(-1)
             self._sites = _averages(belief, sites.movedim(0, -2))
             self._shift, self._whiten = _lying_below(belief, self._sites, maxima)
         self.incumbent, self._maxima = peaks[0], maxima
-        self.optimal_values = belief.warp.to_outcome(belief.sign * maxima.unsqueeze(-1)).squeeze(-1)
+        self.optimal_values = (
+            _scale_of_maxima(belief).to_outcome(belief.sign * maxima.unsqueeze(-1)).squeeze(-1)
+        )
         self.set_X_pending(X_pending)
 
     def _score(self, X: Tensor) -> Tensor:
@@ -110,8 +115,9 @@ class NoisyInputEntropySearch(ChunkedAcquisition):
         mean = mean.unsqueeze(1) + matmul(with_sites, self._shift).squeeze(-1)
         covariance = covariance.unsqueeze(1) - explained @ explained.mT
         rounding = belief.rounding(f).unsqueeze(1)
-        for index in range(count):
-            mean, covariance = truncate_entry(mean, covariance, index, self._maxima, rounding[..., 0, 0])
+        limits = _limits(belief, self._maxima, None if F.inside is None else F.inside.unsqueeze(1))
+        for index, limit in enumerate(limits.expand(*limits.shape[:-1], count).unbind(-1)):
+            mean, covariance = truncate_entry(mean, covariance, index, limit, rounding[..., 0, 0])
 
         noise = torch.diag_embed(belief.run_variance(X)).unsqueeze(1)
         before, after = (
@@ -125,6 +131,29 @@ class NoisyInputEntropySearch(ChunkedAcquisition):
 def _averages(belief: Belief, X: Tensor) -> Values:
     """Of F. Information does not depend on the scale, so under a warp all is on the latent one."""
     return belief.as_normal(belief.at(X, averaged=True))
+
+
+def _fails_off_scale(belief: Belief) -> TypeGuard[WarpedBelief]:
+    """Whether values are of the inside alone, since the value of a failure need not lie on a warp's scale."""
+    return isinstance(belief, WarpedBelief) and belief.scatter.fail_value is not None
+
+
+def _scale_of_maxima(belief: Belief) -> Warp:
+    return Linear() if _fails_off_scale(belief) else belief.warp
+
+
+def _comparable(belief: Belief, levels: Tensor, inside: Tensor | None) -> Tensor:
+    """Values of the belief, on the scale of the maxima."""
+    return belief.average_outcome(levels, inside) if _fails_off_scale(belief) else levels
+
+
+def _limits(belief: Belief, maxima: Tensor, inside: Tensor | None) -> Tensor:
+    """The inverse of `_comparable`, for `k x batch` maxima: `... x k x batch x (n or 1)`."""
+    if inside is None or not _fails_off_scale(belief):
+        return maxima.unsqueeze(-1)
+    failures = (1 - inside) * (belief.scatter.fail_value or 0.0)
+    within = (belief.sign * maxima.unsqueeze(-1) - failures) / inside.clamp_min(1e-6)
+    return belief.sign * belief.warp.to_latent(within)
 
 
 def _checked_optima(values: Tensor, batch: torch.Size, like: Tensor) -> Tensor:
@@ -141,10 +170,11 @@ def _upper_bound(belief: Belief, X: Tensor, multiple: float) -> Tensor:
     """The mean of F plus `multiple` standard deviations: `k x batch x d` to `k x batch`."""
 
     def bound(X: Tensor) -> Tensor:
-        if multiple == 0:
+        if multiple == 0 and not _fails_off_scale(belief):
             return belief.mean(X.unsqueeze(-2), averaged=True).squeeze(-1)
         values = _averages(belief, X.unsqueeze(-2))
-        return (values.mean + multiple * belief.variance(values).sqrt()).squeeze(-1)
+        levels = values.mean + multiple * belief.variance(values).sqrt() if multiple else values.mean
+        return _comparable(belief, levels, values.inside).squeeze(-1)
 
     return in_chunks(bound, X, belief.cost * X[0, ..., 0].numel())
 
@@ -173,10 +203,9 @@ def _sample_maxima(belief: Belief, settings: Tensor, count: int, seed: int) -> T
     # A Cholesky factor of so many close points is decided by rounding, and the draws would be too.
     spectrum, basis = torch.linalg.eigh(covariance)
     root = basis * spectrum.clamp_min(0).sqrt().unsqueeze(-2) @ basis.mT
-    paths = (
-        values.mean.unsqueeze(-2) + normal_draws(count * _PATHS_PER_MAXIMUM, len(settings), seed, root) @ root
-    )
-    return paths.amax(-1).sort(-1).values[..., _PATHS_PER_MAXIMUM // 2 :: _PATHS_PER_MAXIMUM].movedim(-1, 0)
+    errors = normal_draws(count * _PATHS_PER_MAXIMUM, len(settings), seed, root) @ root
+    paths = _comparable(belief, values.mean + errors.movedim(-2, 0), values.inside)
+    return paths.amax(-1).sort(0).values[_PATHS_PER_MAXIMUM // 2 :: _PATHS_PER_MAXIMUM]
 
 
 def _lying_below(belief: Belief, sites: Values, maxima: Tensor) -> tuple[Tensor, Tensor]:
@@ -184,7 +213,7 @@ def _lying_below(belief: Belief, sites: Values, maxima: Tensor) -> tuple[Tensor,
     covariance = belief.covariance(sites, sites)
     factor = cholesky(covariance, belief.rounding(sites))
     sd = factor.norm(dim=-1, keepdim=True)
-    limits = (maxima.unsqueeze(-1) - sites.mean) / sd.squeeze(-1)
+    limits = (_limits(belief, maxima, sites.inside) - sites.mean) / sd.squeeze(-1)
     unit = (factor / sd).double()
     shift, whiten = propagate_limits(unit @ unit.mT, limits)
     return shift / sd, whiten / sd

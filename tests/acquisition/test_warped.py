@@ -171,3 +171,18 @@ def test_the_knowledge_gradients_slope_is_that_of_its_value(kind, q):
     X = CANDIDATES[:2].view(-1, q, 1)
     found, expected = problems.gradient(acquisition, X), problems.finite_differences(acquisition, X)
     assert_close(found, expected, atol=0.05, rtol=0.05)
+
+
+@signs
+def test_a_failure_off_the_scale_moves_the_limit_of_what_lands_inside(sign):
+    model, edge, failure = fitted("log"), double([[[1.0]]]), -3.0
+    inside = (model.latent().posterior(edge).mean.flatten() + 0.1 * sign).exp()
+    # Half of the cases fail at the edge. The one run that is known to fall short is there too.
+    options = {"X_baseline": edge[0], "maximize": sign > 0}
+    failing = rb.Gaussian(1e-4).failing_outside(LINE, failure)
+    found = rb.NoisyInputEntropySearch(model, failing, LINE, optimal_values=(inside + failure) / 2, **options)
+    expected = rb.NoisyInputEntropySearch(
+        model.latent(), rb.Gaussian(1e-4), LINE, optimal_values=inside.log(), **options
+    )
+    assert expected(edge) > 0.01
+    assert_close(found(edge), expected(edge), atol=1e-4, rtol=0.03)

@@ -51,7 +51,7 @@ def read_beliefs(
     outputs = read_exact(model)
     if outputs is not None and (verified or _agrees(model, outputs)):
         return [_conditioned(output, cubature, sign) for output in outputs]
-    return [matched_belief(model, index, like, cubature, sign) for index in range(model.num_outputs)]
+    return [_matched_belief(model, index, like, cubature, sign) for index in range(model.num_outputs)]
 
 
 def read_belief(
@@ -127,7 +127,7 @@ def _is_close(model: Model, outputs: list[ExactOutput]) -> bool:
     return True
 
 
-def matched_belief(model: Model, index: int, like: Tensor, cubature: Cubature, sign: float) -> Belief:
+def _matched_belief(model: Model, index: int, like: Tensor, cubature: Cubature, sign: float) -> Belief:
     """The Gaussian with the mean and covariance of an output's posterior, as a prior with no runs."""
     prior, nothing = _PosteriorPrior(model, index), like.new_zeros(0)
     runs = like.new_zeros(0, like.shape[-1])
