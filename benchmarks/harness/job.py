@@ -58,7 +58,7 @@ class Job:
         if self.tiny or method.ignores_budget:
             return [budget]
         # A recommendation costs as much as several steps.
-        counts = {first, 20, 30, 40, 50, *range(80, budget - 10, 40)}
+        counts = {first, 50, *((20, 30, 40) if budget <= 100 else (25, *range(100, budget - 10, 50)))}
         return [*sorted(count for count in counts if max(first, 2) <= count < budget), budget]
 
     @property

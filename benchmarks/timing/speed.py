@@ -10,7 +10,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -30,9 +30,19 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 
 from benchmarks.harness.job import Job
+from benchmarks.harness.method import Runs
 from benchmarks.harness.runner import run
 from benchmarks.harness.store import hardware
-from robustbo_torch import Box, Gaussian, LogRobustKnowledgeGradient, LogSweetSpotExpectedImprovement, fit_gp
+from benchmarks.harness.trial import Trial
+from benchmarks.suites import SUITES
+from robustbo_torch import (
+    Box,
+    Gaussian,
+    LogRobustKnowledgeGradient,
+    LogSweetSpotExpectedImprovement,
+    fit_gp,
+    optimize_batched,
+)
 
 WIDTH = 0.05
 
@@ -45,6 +55,7 @@ class Setup:
     runs: int = 100
     seed: int = 0
     tiny: bool = False
+    own_search: bool = False
 
     @property
     def bounds(self) -> Tensor:
@@ -56,6 +67,14 @@ class Setup:
     def data(self) -> tuple[Tensor, Tensor]:
         X = draw_sobol_samples(self.bounds, 8 if self.tiny else self.runs, 1, seed=self.seed).squeeze(1)
         return X, self.outcomes(X)
+
+    def search(self, acquisition: AcquisitionFunction) -> Tensor:
+        """For one of the library's acquisition functions."""
+        if not self.own_search:
+            return self.optimize(acquisition)
+        return optimize_batched(
+            acquisition, self.bounds, *((1, 2) if self.tiny else (10, 512)), seed=self.seed
+        )[0]
 
     def optimize(self, acquisition: AcquisitionFunction, **options: int) -> Tensor:
         """Without BoTorch's second try after a warning, which would double the peer's time at every kink."""
@@ -72,6 +91,10 @@ def _timed(function: Callable[[], Any]) -> tuple[float, Any]:
     return time.process_time() - start, result
 
 
+def _ratio(title: str, ours: float, theirs: float) -> str:
+    return f"{title}: {ours:.3g} s against {theirs:.3g} s, {theirs / ours:.1f} times faster"
+
+
 def _botorch_fit(X: Tensor, Y: Tensor, **options: Any) -> SingleTaskGP:
     model = SingleTaskGP(X, Y, **options)
     fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
@@ -79,15 +102,16 @@ def _botorch_fit(X: Tensor, Y: Tensor, **options: Any) -> SingleTaskGP:
 
 
 def _knowledge_gradient(setup: Setup, model: SingleTaskGP) -> Tensor:
-    return setup.optimize(LogRobustKnowledgeGradient(model, Gaussian(WIDTH), setup.bounds))
+    return setup.search(LogRobustKnowledgeGradient(model, Gaussian(WIDTH), setup.bounds))
 
 
 def _sweet_spot(setup: Setup, model: SingleTaskGP) -> Tensor:
     acquisition = LogSweetSpotExpectedImprovement(model, Box(WIDTH), setup.bounds)
-    return acquisition.probe(setup.optimize(acquisition))
+    return acquisition.probe(setup.search(acquisition))
 
 
-def _against_risk_measure(setup: Setup, worst_case: bool) -> tuple[float, float]:
+def _against_risk_measure(setup: Setup, worst_case: bool) -> tuple[float, ...]:
+    """The seconds of our step by `optimize_acqf` and by our own search, and of BoTorch's."""
     X, Y = setup.data()
     if worst_case:
         offsets = draw_sobol_samples(WIDTH * (2 * setup.bounds - 1), 32, 1, seed=0).squeeze(1)
@@ -102,7 +126,26 @@ def _against_risk_measure(setup: Setup, worst_case: bool) -> tuple[float, float]
         return setup.optimize(acquisition, init_batch_limit=32)
 
     step = _sweet_spot if worst_case else _knowledge_gradient
-    return _timed(partial(step, setup, ours))[0], _timed(peer)[0]
+    steps = (partial(step, setup, ours), partial(step, replace(setup, own_search=True), ours), peer)
+    return tuple(_timed(each)[0] for each in steps)
+
+
+def _by_both_searches(title: str, worst_case: bool, designs: int, tiny: bool) -> Iterator[str]:
+    _against_risk_measure(Setup(tiny=True), worst_case)
+    setups = [Setup(seed=seed, tiny=tiny) for seed in range(1 if tiny else designs)]
+    results = [_against_risk_measure(setup, worst_case) for setup in setups]
+    *ours, theirs = map(statistics.median, zip(*results, strict=True))
+    for search, seconds in zip(("optimize_acqf", "optimize_batched"), ours, strict=True):
+        yield _ratio(f"{title} by {search}", seconds, theirs)
+    kind, perturbation = (
+        (LogSweetSpotExpectedImprovement, Box) if worst_case else (LogRobustKnowledgeGradient, Gaussian)
+    )
+    shares = []
+    for setup in setups:
+        acquisition = kind(fit_gp(*setup.data(), setup.bounds), perturbation(WIDTH), setup.bounds)
+        found = torch.stack([replace(setup, own_search=own).search(acquisition) for own in (False, True)])
+        shares.append(float(acquisition(found).detach().diff().exp()))
+    yield f"  the second's gain over the first's: {', '.join(f'{share:.2f}' for share in sorted(shares))}"
 
 
 def _fit(setup: Setup) -> tuple[float, ...]:
@@ -128,7 +171,7 @@ def _compare(
     measure(Setup(tiny=True))
     results = [measure(Setup(seed=seed, tiny=tiny)) for seed in range(1 if tiny else designs)]
     ours, theirs, *errors = map(statistics.median, zip(*results, strict=True))
-    yield f"{title}: {ours:.3g} s against {theirs:.3g} s, {theirs / ours:.1f} times faster"
+    yield _ratio(title, ours, theirs)
     if errors:
         yield f"held-out error: {errors[0]:.4f} against {errors[1]:.4f}"
 
@@ -177,15 +220,23 @@ def _batching(tiny: bool) -> Iterator[str]:
     )
 
 
+def _entropy_search(tiny: bool) -> Iterator[str]:
+    """Ten repeats of the piston, whose edge fails, halfway through their budget."""
+    suite = SUITES["expectation"]
+    trial = Trial(suite.cases["piston"], tuple(range(1 if tiny else 10)), 100, tiny=tiny)
+    X = trial.random_runs(range(10 if tiny else 60))
+    seconds, _ = _timed(lambda: suite.methods["entropy_search"].propose(Runs(trial, X, trial.observe(X, 0))))
+    yield f"entropy search on the piston: {seconds:.3g} s for a step of {len(X)} repeats, with its fit"
+
+
 PARTS: dict[str, Callable[[bool], Iterator[str]]] = {
-    "expectation": partial(
-        _compare, "knowledge gradient", partial(_against_risk_measure, worst_case=False), 7
-    ),
-    "worst_case": partial(_compare, "sweet spot", partial(_against_risk_measure, worst_case=True), 5),
+    "expectation": partial(_by_both_searches, "knowledge gradient", False, 7),
+    "worst_case": partial(_by_both_searches, "sweet spot", True, 5),
     "fit": partial(_compare, "fit", _fit, 11),
     "step": partial(_compare, "whole step", _whole_step, 11),
     "memory": _memory,
     "batching": _batching,
+    "entropy_search": _entropy_search,
 }
 
 
