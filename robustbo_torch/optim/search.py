@@ -130,10 +130,8 @@ def _with_sweeps(
     Inputs that act separately make 2^d hills, of which no raw sample is on the highest.
     """
     axes = domain.ordered.reshape(-1, X.shape[-1]).any(0).nonzero()[:, 0]
-    if len(axes) < 3 or count < 2 * len(axes):
-        return X, values
-    stops, ones = min(count // len(axes), 3 * count // 32, 12), [1] * (X.dim() - 2)
-    if stops < 2:
+    stops, ones = min(count // max(len(axes), 1), 3 * count // 32, 12), [1] * (X.dim() - 2)
+    if len(axes) < 3 or stops < 2:
         return X, values
     best, least = rank(X, values, 1)
     shares = (torch.arange(stops, dtype=X.dtype, device=X.device) + (seed * _GOLDEN + 0.5) % 1) / stops

@@ -87,8 +87,9 @@ def test_stored_scores_are_those_of_the_recommended_setting():
 def test_a_few_checkpoints_include_50_runs_and_the_budget(suite):
     for name, case in SUITES[suite].cases.items():
         counts = Job(suite, name, next(iter(SUITES[suite].methods)), (0,)).checkpoints
-        assert 4 <= len(counts) <= 9 and counts[-1] == case.budget and counts == sorted(set(counts))
-        assert 50 in counts or case.budget < 50
+        assert len(counts) <= 7 and counts[-1] == case.budget and counts == sorted(set(counts))
+        assert 50 in counts or not case.starts <= 50 <= case.budget
+        assert max(np.diff([case.starts, *counts])) <= 60
 
 
 @pytest.mark.parametrize(

@@ -103,7 +103,7 @@ def test_publishing_summarises_the_seeds_and_keeps_written_text(tmp_path):
         "suite": "sweet_spots",
         "problem": "levy03_2",
         "method": "auto",
-        "command": "python -m benchmarks sweet_spots --problem levy03_2 --method auto --repeats 3",
+        "command": "python -m benchmarks sweet_spots --problem levy03_2 --method auto --fit fit_surrogate",
         "hardware": "an abacus",
         "seeds": [4, 5, 6],
         "seconds_per_step": 0.5,
@@ -119,6 +119,9 @@ def test_publishing_summarises_the_seeds_and_keeps_written_text(tmp_path):
     text = page.read_text()
     assert text.startswith("Before.\n") and "-->\nAfter.\n" in text and "stale" not in text
     assert "| levy03_2 | auto | 4–6 | 53 | 8 | 0.2 | 0.276 | 0.4 | 0.9 | 1/3 | 67% | 0.5 |" in text
+    save_result(result | {"method": "center", "command": "python -m benchmarks sweet_spots"}, tmp_path)
+    assert invoke(publish, "--results", tmp_path, "--docs", tmp_path / "both").exit_code == 0
+    assert "| levy03_2 | center | fit_gp | 4–6 |" in (tmp_path / "both" / "results.md").read_text()
     assert "beats 1 of the 1" in text and "an abacus" in text
     assert "| sweet_spots | 1 | 3 | 0% | 0% | 67% | 67% |" in text
 

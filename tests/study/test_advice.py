@@ -9,6 +9,8 @@ from scipy import stats
 from scipy.spatial.distance import cdist, pdist
 
 from robustbo_torch import Study, StudyError
+from robustbo_torch.decisions.hills import Focus
+from robustbo_torch.study.advice import methods
 
 LINE = np.linspace(0, 1, 15)
 
@@ -262,3 +264,21 @@ def test_too_many_distinct_settings_are_refused_and_repeats_are_not():
         {"x": x, "y": -((x - 0.3) ** 2) + np.random.default_rng(0).normal(0, 0.05, len(x))}
     ).recommend()
     assert found.inputs["x"] == pytest.approx(0.3, abs=0.02)
+
+
+def test_a_turn_whose_box_breaks_the_constraints_gives_way_to_the_whole_range(monkeypatch):
+    turns = []
+
+    def in_the_corner(criterion, domain, runs, seed):
+        turns.append(seed)
+        return Focus(domain.high, domain.high, 0.02, domain.free)
+
+    spec = {
+        "inputs": {name: {"range": [0, 1], "sd": 0.05} for name in "ab"},
+        "outcomes": {"y": {"goal": "maximize"}},
+        "constraints": ["a + b <= 1"],
+    }
+    table = pd.DataFrame(np.random.default_rng(0).random((9, 2)) / 2, columns=["a", "b"])
+    monkeypatch.setattr(methods, "another_hill", in_the_corner)
+    (run,) = Study(spec, table.assign(y=np.sin(7 * table.a) + table.b)).suggest()
+    assert turns and run["a"] + run["b"] <= 1

@@ -131,10 +131,17 @@ class Planner:
         return self.next_run(pending)
 
     def _by_method(self, pending: Tensor, *safety: Constraint) -> Tensor:
-        now, encoding, domain = self._situation(pending, *safety), self.encoding, self.domain.where(*safety)
-        is_automatic, claimed, seed = encoding.spec.method == "auto", now.claimed, now.seed
-        search = automatic_search(now) if is_automatic else Search.of(self._acquisition(now), domain)
-        acquisition, searched, incumbent = search
+        now, domain = self._situation(pending, *safety), self.domain.where(*safety)
+        if self.encoding.spec.method == "auto":
+            # The small box of a turn may hold no setting that can be both run and used.
+            with suppress(NoFeasibleSetting):
+                return self._best_of(automatic_search(now), now, domain, pending)
+        return self._best_of(Search.of(self._acquisition(now), domain), now, domain, pending)
+
+    def _best_of(self, search: Search, now: Situation, domain: Domain, pending: Tensor) -> Tensor:
+        """The run in `domain` that `search` leads to, unless it would tell nothing new."""
+        (acquisition, searched, incumbent), encoding = search, self.encoding
+        claimed, seed = now.claimed, now.seed
         if self._needs_confirming(incumbent, claimed):
             return incumbent
         is_new = self._novelty(pending)
