@@ -32,8 +32,8 @@ if TYPE_CHECKING:
 class _Commands(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         escape_what_output_lacks()
-        # Loading torch makes half a million objects, and searching them for garbage would take a fifth of a
-        # short command's time, and as long again at its exit.
+        # Loading torch makes very many objects, which would be searched for garbage during a short command
+        # and again at its exit.
         ctx.call_on_close(partial(gc.set_threshold, *gc.get_threshold()))
         gc.set_threshold(200_000)
         atexit.register(gc.freeze)

@@ -25,7 +25,7 @@ def tensor_like(values: Any, like: Tensor) -> Tensor:
 
 
 def broadcast_shapes(*shapes: Sequence[int]) -> torch.Size:
-    """As torch's, which is ten times slower, and imports SymPy."""
+    """As torch's, which runs in Python and imports SymPy."""
     try:
         return torch.Size(np.broadcast_shapes(*shapes))
     except ValueError as error:
