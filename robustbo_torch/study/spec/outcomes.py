@@ -47,6 +47,8 @@ class Outcome(Section):
     """For a limit: the share of cases in which it has to hold."""
     measurement_sd: Width = 0.0
     """The part of the spread between repeats that is the gauge's, and not the process's."""
+    repeat_sd: Width | None = None
+    """The sd between repeats, the gauge's part included, where it is known. 0 says that runs are exact."""
     scale: Literal["auto", "linear", "log"] = "auto"
     """The scale that the model works on. Goals and results stay in your units."""
     range: OpenRange | None = None
@@ -76,6 +78,11 @@ class Outcome(Section):
             raise ValueError(f'has goal = "{self.goal}" but {lacking}')
         if self.low is not None and self.high is not None and self.low >= self.high:
             raise ValueError(f"has low = {self.low:g} and high = {self.high:g}. Put low below high.")
+        if self.repeat_sd is not None and self.repeat_sd < self.measurement_sd:
+            raise ValueError(
+                f"has repeat_sd = {self.repeat_sd:g}, below its measurement_sd of {self.measurement_sd:g}. "
+                "Repeats differ by the gauge's error at least, so correct one of them."
+            )
         least, most = self.range or (-math.inf, math.inf)
         for key, value, low, high in (
             ("target", self.target, least, most),
