@@ -224,8 +224,8 @@ def init(runs: Path, output: Path | None, **options: str | None) -> None:
 @click.option("--append", is_flag=True, help="Add them to the table as pending runs.")
 @_json
 def suggest(spec: Path, runs: Path, seed: int, count: int, env: Any, append: bool, as_json: bool) -> None:
-    """Print the settings to try next."""
-    from robustbo_torch.study.summary import settings_text
+    """Print the settings to try next, and on standard error why."""
+    from robustbo_torch.study.summary import reasons_text, settings_text
 
     study = _open(spec, runs, seed)
     if not runs.exists():
@@ -233,6 +233,7 @@ def suggest(spec: Path, runs: Path, seed: int, count: int, env: Any, append: boo
     asked = study.ask(count, env) if append else []
     settings, numbers = asked or study.suggest(count, env), [setting.run for setting in asked]
     click.echo(json.dumps(settings, indent=2) if as_json else settings_text(study.spec, settings, numbers))
+    click.echo(reasons_text([setting.reason for setting in settings], numbers), err=True)
     if numbers:
         added = f"runs {numbers[0]} to {numbers[-1]}" if len(numbers) > 1 else f"run {numbers[0]}"
         click.echo(f'Added {added} to {printable(runs)}. Fill in each outcome, or write "failed".', err=True)

@@ -86,6 +86,12 @@ def test_suggest_changes_the_table_only_with_append():
     assert printed.to_numpy() == pytest.approx(added[["run", "x", "e"]].to_numpy(), abs=1e-6)
 
 
+def test_suggest_says_why_on_standard_error():
+    assert robustbo(f"suggest {FILES} -n 3 --env e=0.25").stderr == "Settings 1 to 3: fills the space.\n"
+    appended = robustbo(f"suggest {FILES} --env e=0.25 --append")
+    assert appended.stderr.startswith("Run 37: fills the space.\n") and "fills" not in appended.stdout
+
+
 def test_recommend_prints_the_setting_beside_the_nominal_one():
     found = json.loads(robustbo(f"recommend {FILES} --env e=0.3 --json").stdout)
     assert {"inputs", "value", "interval", "nominal", "warnings"} <= set(found)

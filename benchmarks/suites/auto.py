@@ -43,7 +43,7 @@ def next_run(runs: Runs, criterion: Criterion, wants_a_front: bool = False) -> T
     trial, model, nothing = runs.trial, runs.model, runs.X[..., :0, :]
     domain = domain_of(model, trial.bounds, trial.inequalities).within(runs.context)
     known = (model, criterion, domain, trial.bounds, trial.measured, runs.X, nothing, runs.count)
-    acquisition, domain, _ = automatic_search(Situation(*known, wants_a_front=wants_a_front))
+    acquisition, domain, *_ = automatic_search(Situation(*known, wants_a_front=wants_a_front))
     probe = None if criterion.scatter.is_zero else getattr(acquisition, "probe", None)
     domain, effort = (
         criterion.settings(domain) if probe else domain,

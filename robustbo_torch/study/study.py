@@ -107,7 +107,7 @@ class Study:
             )
         return self.advisor()
 
-    def suggest(self, n: int = 1, environment: Environment | None = None) -> list[dict[str, Any]]:
+    def suggest(self, n: int = 1, environment: Environment | None = None) -> list[Setting]:
         """The settings that `ask` would give, without adding them to the table.
 
         Args:
@@ -117,12 +117,15 @@ class Study:
         if whole_number("n", n, 1) > MAX_BATCH:
             raise StudyError(f"n is {n}, which is past the limit of {MAX_BATCH:,}. Ask for fewer at a time.")
         environment = checked_environment(self.spec, environment)
-        return [
-            checked_setting(self.spec, setting) for setting in self.advisor().suggest(int(n), environment)
-        ]
+        advisor = self.advisor()
+        # BoTorch's acquisition functions bring in much of SciPy, which a recommendation does not need.
+        from robustbo_torch.study.advice.planner import Planner
+
+        settings = Planner().suggest(advisor, int(n), environment)
+        return [Setting(checked_setting(self.spec, setting), None, setting.reason) for setting in settings]
 
     def ask(self, n: int = 1, environment: Environment | None = None) -> list[Setting]:
-        """The next `n` settings, which become pending: dicts of all variables, with a `.run`.
+        """The next `n` settings, which become pending: dicts of all variables, with a `.run` and a `.reason`.
 
         Args:
             n: How many, up to 10,000.
@@ -131,7 +134,7 @@ class Study:
         # Processes take turns, so that each sees the others' pending runs.
         with locked(self._table.path, "ask.lock", timeout=-1):
             settings = self.suggest(n, environment)
-            return self._table.edit(lambda editor: [Setting(s, editor.add(s)) for s in settings])
+            return self._table.edit(lambda editor: [Setting(s, editor.add(s), s.reason) for s in settings])
 
     def tell(self, inputs: Mapping[str, Any], outcomes: Mapping[str, Any], run: int | None = None) -> None:
         """Record a result: in run `run`, or else in the pending run with these inputs, or else in a new row.

@@ -1,6 +1,7 @@
 """Settings and recommendations as text for a person."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import groupby
 from typing import TYPE_CHECKING, Any
 
 from robustbo_torch.study import statements
@@ -35,6 +36,20 @@ def settings_text(spec: Spec, settings: Sequence[Mapping[str, Any]], runs: Seque
     if runs:
         rows = [[str(run), *row] for run, row in zip(("run", *runs), rows, strict=True)]
     return "\n".join(_aligned(rows))
+
+
+def reasons_text(reasons: Sequence[str], runs: Sequence[int | None] = ()) -> str:
+    """A line for each reason, after the numbers of its runs, or else the places of its settings."""
+    noun, lines = "Run" if runs else "Setting", []
+    numbers = runs or range(1, len(reasons) + 1)
+    for reason in dict.fromkeys(reasons):
+        places = [place for place, own in enumerate(reasons) if own == reason]
+        spans = []
+        for _, group in groupby(enumerate(places), key=lambda pair: pair[1] - pair[0]):
+            stretch = [str(numbers[place]) for _, place in group]
+            spans += [f"{stretch[0]} to {stretch[-1]}"] if len(stretch) > 2 else stretch
+        lines.append(f"{noun}{'s' * (len(places) > 1)} {', '.join(spans)}: {printable(reason)}.")
+    return "\n".join(lines)
 
 
 def window_text(spec: Spec, window: Mapping[str, tuple[Any, Any]], probability: float) -> str:

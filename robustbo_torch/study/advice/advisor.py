@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any, cast
 
 import torch
 from pandas import DataFrame
@@ -17,15 +17,7 @@ from robustbo_torch.models.variances import VarianceFunction
 from robustbo_torch.numerics import in_chunks
 from robustbo_torch.optim.domain import Domain, NoFeasibleSetting
 from robustbo_torch.study.advice import cautions, fronts
-from robustbo_torch.study.advice.batches import sharing
 from robustbo_torch.study.advice.deciding import Decision, decide, supported
-from robustbo_torch.study.advice.designs import (
-    count_settings,
-    design_runs,
-    has_untried_conditions,
-    space_filling,
-    starting_batches,
-)
 from robustbo_torch.study.advice.desirability import by_the_front, by_the_runs
 from robustbo_torch.study.advice.encoding import Encoding, tensor
 from robustbo_torch.study.advice.failures import Failures
@@ -38,9 +30,6 @@ from robustbo_torch.study.results import Environment, NamedValues
 from robustbo_torch.study.spec import STATE, Spec
 from robustbo_torch.variation.cubature import Cubature
 from robustbo_torch.variation.scatter import Scatter
-
-if TYPE_CHECKING:
-    from robustbo_torch.study.advice.planner import Planner
 
 
 @contextmanager
@@ -79,7 +68,7 @@ class Advisor:
         self.kept: dict[Any, Any] = {}
         X = self.encoding.encode(runs)
         self.finished = runs[runs[STATE] == "done"]
-        self.done, self._pending, self._failed = (
+        self.done, self.pending, self.failed = (
             X[tensor(runs[STATE] == state).bool()] for state in ("done", "pending", "failed")
         )
 
@@ -105,7 +94,7 @@ class Advisor:
         return cast(TradeOff, self.criterion)
 
     @property
-    def _short_of_ideals(self) -> Criterion:
+    def short_of_ideals(self) -> Criterion:
         """Enough of `criterion` for a front, which does not depend on the ideal values."""
         return self.criterion if any(o.acceptable is None for o in self.spec.wanted.values()) else self._rough
 
@@ -115,66 +104,7 @@ class Advisor:
 
     @cached_property
     def failures(self) -> Failures:
-        return Failures(self.done, self._failed, self.encoding.bounds)
-
-    @in_the_users_terms()
-    def suggest(self, n: int, environment: Environment) -> list[NamedValues]:
-        """`n` runs to make in `environment`, each chosen with the earlier ones as pending."""
-        encoding, pending = self.encoding, self._pending
-        usable, domain = encoding.domain_in(environment), encoding.runs_in(environment)
-        if encoding.shared and n > 1:
-            domain = sharing(domain, encoding.shared, self._for_a_batch(usable, domain, n))
-        settings: list[NamedValues] = []
-        across = {name: factor.conditions for name, factor in self.spec.by_column.items()}
-        for _ in range(n):
-            setting = {**self.decode_run(self._next_run(usable, domain, pending)), **environment}
-            if settings:
-                # Rounding must not set them apart.
-                setting |= {name: settings[0][name] for name, v in self.spec.inputs.items() if v.per_batch}
-            settings.append(setting)
-            # A row of a crossed array is run under every condition.
-            pending = torch.cat(
-                [pending, encoding.encode(DataFrame(setting | across if across else [setting]))]
-            )
-        return settings
-
-    def _fills_the_space(self, pending: Tensor) -> bool:
-        """Whether the next run needs no model."""
-        known = self.finished[list(self.spec.outcomes)].notna().sum().min()
-        settings, start = min(count_settings(self.encoding, self.done), known), design_runs(self.encoding)
-        if has_untried_conditions(self.encoding, torch.cat([self.done, pending, self._failed])):
-            return True
-        width = self.spec.repeats if self.spec.by_column else 1
-        waiting = count_settings(self.encoding, pending) if self.spec.repeats else len(pending)
-        is_starting = settings + waiting < start or settings < start / 2
-        is_exhausted = len(self.done) >= 2 * start * width and settings >= 2
-        return self.spec.method == "space_filling" or (is_starting and not is_exhausted)
-
-    def _planner(self, usable: Domain, domain: Domain) -> "Planner":
-        # BoTorch's acquisition functions bring in much of SciPy, which a recommendation does not need.
-        from robustbo_torch.study.advice.planner import Planner
-
-        parts = (self.encoding, self.surrogate, self._short_of_ideals, self.failures)
-        return Planner(*parts, usable, domain, self.done, self.seed)
-
-    def _for_a_batch(self, usable: Domain, domain: Domain, count: int) -> Tensor:
-        """A run with the values of the hard-to-change inputs that the next `count` share."""
-        encoding, taken = self.encoding, torch.cat([self.done, self._pending, self._failed])
-        is_new = len(taken[:, encoding.shared].unique(dim=0)) < starting_batches(encoding)
-        if is_new or self._fills_the_space(self._pending):
-            return space_filling(encoding, domain, taken, self.seed, encoding.shared)
-        return self._planner(usable, domain).for_a_batch(count, self._pending)
-
-    def _next_run(self, usable: Domain, domain: Domain, pending: Tensor) -> Tensor:
-        if not self._fills_the_space(pending):
-            return self._planner(usable, domain).next_run(pending)
-        start = design_runs(self.encoding)
-        taken = torch.cat([self.done, pending, self._failed])
-        if len(self._failed) > start / 2 and len(self.done) and self.failures:
-            with suppress(NoFeasibleSetting):
-                safe = domain.where(lambda X: self.failures.safety(X, ratio=1.0, margin=0.0))
-                return space_filling(self.encoding, safe, taken, self.seed)
-        return space_filling(self.encoding, domain, taken, self.seed)
+        return Failures(self.done, self.failed, self.encoding.bounds)
 
     def decode_run(self, x: Tensor) -> NamedValues:
         """A repeat has to match its run to the last digit."""
@@ -216,14 +146,14 @@ class Advisor:
     def find_front(self, count: int, environment: Environment, trade_off: TradeOff | None = None) -> Found:
         """Of `trade_off`, by default the study's own."""
         trade_off, domain = (
-            trade_off or cast(TradeOff, self._short_of_ideals),
+            trade_off or cast(TradeOff, self.short_of_ideals),
             self.encoding.domain_in(environment),
         )
         return fronts.safe_front(trade_off, domain, self.failures, count, self.seed, self.noise_uncertainty)
 
     def front(self, count: int, environment: Environment) -> DataFrame:
         """With its warnings in `attrs`. It has no rows if no setting meets the limits."""
-        spec, surrogate, trade_off = self.spec, self.surrogate, cast(TradeOff, self._short_of_ideals)
+        spec, surrogate, trade_off = self.spec, self.surrogate, cast(TradeOff, self.short_of_ideals)
         found = self.find_front(count, environment)
         table = fronts.front_table(self.encoding, trade_off, found)
         nearest = trade_off.goal.desirability(found.merits.value).argmax()

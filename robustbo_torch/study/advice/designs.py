@@ -65,10 +65,7 @@ def starting_batches(encoding: Encoding) -> int:
 
 
 def has_untried_conditions(encoding: Encoding, X: Tensor) -> bool:
-    """Whether the runs `X` (`n x d`) lack a label of a noise factor, or never vary one.
-
-    A model takes such a factor to do little, and so would never ask for it.
-    """
+    """Whether the runs `X` (`n x d`) lack a label of a noise factor, or never vary one."""
     factors = {name: factor for name, factor in encoding.spec.noise.items() if not factor.by_column}
     counts = {name: len(X[:, encoding.columns[name]].unique(dim=0)) for name in factors}
     return any(counts[name] < len(set(factor.labels or factor.bounds)) for name, factor in factors.items())

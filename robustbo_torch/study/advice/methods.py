@@ -29,6 +29,7 @@ from robustbo_torch.models.variances import AleatoricVariance
 from robustbo_torch.numerics import spread_out
 from robustbo_torch.optim.domain import Domain, NoFeasibleSetting
 from robustbo_torch.optim.search import maximize
+from robustbo_torch.study.advice.defaults import DEFAULTS, Defaults
 from robustbo_torch.study.spec.methods import METHODS
 
 Judge = TypeVar("Judge", bound=Criterion)
@@ -53,6 +54,7 @@ class Situation:
     seed: int
     runnable: Domain | None = None
     wants_a_front: bool = False
+    defaults: Defaults = DEFAULTS
 
     @cached_property
     def informed(self) -> Criterion:
@@ -175,40 +177,60 @@ def automatic(now: Situation) -> AcquisitionFunction:
     return sweet_spot(now)
 
 
+_OF_THE_WHOLE_RANGE = "promises the most, by the model"
+
+
 class Search(NamedTuple):
-    """What to maximise and where, with the best setting so far if the method knows it."""
+    """What to maximise, where and why, with the best setting so far if the method knows it."""
 
     acquisition: AcquisitionFunction
     domain: Domain
     incumbent: Tensor | None
+    reason: str
 
     @classmethod
     def of(cls, acquisition: AcquisitionFunction, domain: Domain) -> "Search":
-        return cls(acquisition, domain, getattr(acquisition, "incumbent", None))
+        return cls(acquisition, domain, getattr(acquisition, "incumbent", None), _OF_THE_WHOLE_RANGE)
 
 
-def automatic_search(now: Situation) -> Search:
-    """`automatic`, and the part of `now.runnable` to search. Once the best is known, runs take turns.
+def _turn(now: Situation) -> str | None:
+    """Whose turn this run is; None for the whole range's.
 
-    A mean has the whole domain, its own hill and another. Each new environment draws a run to its own hill
+    A mean has the whole range, its own hill and another. Each new environment draws a run to its own hill
     anyway. A worst case explores by its optimism, and has every second run beside the incumbent.
     """
     criterion, domain, runnable = now.criterion, now.domain, now.runnable or now.domain
     is_plain = criterion.goal.is_outcome and not (criterion.limits or now.wants_a_front)
     is_box = runnable.pool is None and domain.pool is None and not (domain.equalities or domain.sparse)
-    takes_turns = is_plain and is_box and criterion.beliefs[0].is_exact
-    if takes_turns and criterion.averaged is not None:
-        turns = (another_hill, None) if now.measured else (another_hill, None, best_hill)
-        if turn := turns[now.seed % len(turns)]:
-            hill = turn(now.informed, runnable, now.runs, now.seed)
-            acquisition = automatic(replace(now, domain=hill(domain), runnable=runnable))
-            return Search(acquisition, hill(runnable), hill.best)
-    acquisition = automatic(now)
-    if (
-        takes_turns
-        and isinstance(acquisition, RiskImprovement)
-        and criterion.risk.is_worst_case
-        and not now.seed % 2
-    ):
-        runnable = close_to(now.informed, runnable, acquisition.incumbent)(runnable)
-    return Search.of(acquisition, runnable)
+    if not (is_plain and is_box and criterion.beliefs[0].is_exact):
+        return None
+    turns: list[str | None] = [None]
+    if criterion.averaged is not None:
+        turns = ["another_hill", None] if now.measured else ["another_hill", None, "best_hill"]
+    elif criterion.risk.is_worst_case:
+        turns = ["beside_the_best", None]
+    turn = turns[now.seed % len(turns)]
+    return turn if turn in now.defaults.turns else None
+
+
+def automatic_search(now: Situation) -> Search:
+    """`automatic`, and the part of `now.runnable` to search. Once the best is known, runs take turns."""
+    runnable, turn = now.runnable or now.domain, _turn(now)
+    if turn is None:
+        return Search.of(automatic(now), runnable)
+    if turn == "beside_the_best":
+        improvement = cast(RiskImprovement, automatic(now))
+        acquisition: AcquisitionFunction = improvement
+        focus = close_to(now.informed, runnable, improvement.incumbent)
+        reason = "tests the rim of the best setting's region"
+    else:
+        find, reason = {
+            "another_hill": (another_hill, "looks for another optimum, since the best one is known"),
+            "best_hill": (best_hill, "refines the best optimum"),
+        }[turn]
+        focus = find(now.informed, runnable, now.runs, now.seed)
+        acquisition = automatic(replace(now, domain=focus(now.domain), runnable=runnable))
+    # Until the best is known, a focus narrows nothing.
+    return Search(
+        acquisition, focus(runnable), focus.best, reason if focus.columns.any() else _OF_THE_WHOLE_RANGE
+    )

@@ -1,259 +1,83 @@
-"""Which run to make next."""
+"""Which runs to make next: an ordered list of rules, of which the first that applies decides."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import TypeGuard
 
 import torch
-from botorch.acquisition import AcquisitionFunction
+from pandas import DataFrame
 from torch import Tensor
 
-from robustbo_torch.decisions.criterion import Criterion
-from robustbo_torch.decisions.suspects import would_decide
-from robustbo_torch.models.fit.pooling import pool_repeats
-from robustbo_torch.numerics import in_chunks
-from robustbo_torch.optim.domain import Constraint, Domain, NoFeasibleSetting
-from robustbo_torch.optim.feasibility import Feasibility
-from robustbo_torch.optim.search import maximize, maximize_acquisition
-from robustbo_torch.study.advice.batches import best_to_share
-from robustbo_torch.study.advice.designs import distance_to_nearest, space_filling
-from robustbo_torch.study.advice.encoding import Encoding
-from robustbo_torch.study.advice.failures import SURE, Failures
-from robustbo_torch.study.advice.methods import Search, Situation, automatic_search, build
-from robustbo_torch.study.advice.repeats import wants_repeats
-from robustbo_torch.study.advice.surrogate import Surrogate
+from robustbo_torch.optim.domain import NoFeasibleSetting
+from robustbo_torch.study.advice.advisor import Advisor, in_the_users_terms
+from robustbo_torch.study.advice.batches import best_to_share, sharing
+from robustbo_torch.study.advice.defaults import DEFAULTS, Defaults
+from robustbo_torch.study.advice.designs import has_untried_conditions, space_filling, starting_batches
+from robustbo_torch.study.advice.methods import build
+from robustbo_torch.study.advice.planning import border, repeating, searching, start
+from robustbo_torch.study.advice.planning.state import Rule, Run, State
+from robustbo_torch.study.results import Environment
+from robustbo_torch.study.running.evaluation import Setting
 
-# In the unit cube, along the input that differs most: nearer than this to a run is that run again.
-_APART_FROM_PENDING, _APART_FROM_DONE = 0.02, 2e-4
-_RUNS_OF_A_REPEAT = 3
-# A run this near confirms a setting, and a model is sure at this share of an outcome's spread.
-_CONFIRMS, _SURE_SD = 0.05, 1e-3
-# No run is risked once this share has failed, or for less than this share of the spread of the runs' values.
-_MOST_FAILED, _WORTH_A_RISK = 0.3, 0.003
+RULES: tuple[Rule, ...] = (
+    start.start_clear_of_failures,
+    start.start,
+    start.untried_conditions,
+    repeating.repeat_a_suspect,
+    repeating.repeat_for_the_noise,
+    border.towards_the_border,
+    searching.confirm_the_best,
+    searching.look_for_a_surprise,
+    searching.by_the_method,
+    searching.least_known,
+    border.likeliest_to_work,
+)
 
 
 @dataclass(frozen=True)
 class Planner:
-    """Chooses runs in `domain` after those `done` (`n x d`), to find the best of `settings`.
+    """A study's own has all the rules and their defaults. A benchmark makes others."""
 
-    Both are in the present environment.
-    """
+    rules: Sequence[Rule] = RULES
+    defaults: Defaults = DEFAULTS
 
-    encoding: Encoding
-    surrogate: Surrogate
-    criterion: Criterion
-    failures: Failures
-    settings: Domain
-    domain: Domain
-    done: Tensor
-    seed: int
+    @in_the_users_terms()
+    def suggest(self, advisor: Advisor, n: int, environment: Environment) -> list[Setting]:
+        """`n` runs to make in `environment`, each chosen with the earlier ones as pending."""
+        encoding, spec = advisor.encoding, advisor.spec
+        domains = encoding.domain_in(environment), encoding.runs_in(environment)
+        state = State(advisor, self.defaults, *domains, advisor.pending, n)
+        if encoding.shared and n > 1:
+            state = replace(state, domain=sharing(state.domain, encoding.shared, self._to_share(state)))
+        across = {name: factor.conditions for name, factor in spec.by_column.items()}
+        hard_to_change = [name for name, variable in spec.inputs.items() if variable.per_batch]
+        settings: list[Setting] = []
+        while state.wanted:
+            for run in self._next_runs(state):
+                values = {**advisor.decode_run(run.x), **environment}
+                if settings:
+                    # Rounding must not set them apart.
+                    values |= {name: settings[0][name] for name in hard_to_change}
+                settings.append(Setting(values, None, run.reason))
+                # A row of a crossed array is run under every condition.
+                rows = encoding.encode(DataFrame(values | across if across else [values]))
+                state = replace(state, pending=torch.cat([state.pending, rows]), wanted=state.wanted - 1)
+        return settings
 
-    def next_run(self, pending: Tensor) -> Tensor:
-        runs = torch.cat([self.done, pending])
-        if (suspect := self._decisive_suspect(runs)) is not None:
-            return suspect
-        if wants_repeats(self.encoding, self.surrogate, self.criterion, runs):
-            repeat = self._repeat(pending)
-            if repeat is not None:
-                return repeat
-        if not self.failures:
-            return self._by_method(pending)
-        if len(runs) % 2 and (step := self._towards_the_border(pending)) is not None:
-            return step
+    def _next_runs(self, state: State) -> list[Run]:
+        for rule in self.rules:
+            if runs := list(rule(state)):
+                return runs
+        raise NoFeasibleSetting
+
+    def _to_share(self, state: State) -> Tensor:
+        """A run (`d`) with the values of the hard-to-change inputs that suit the whole batch."""
+        encoding, taken = state.encoding, state.taken
+        is_new = len(taken[:, encoding.shared].unique(dim=0)) < starting_batches(encoding)
+        if is_new or start.is_starting(state) or has_untried_conditions(encoding, taken):
+            return space_filling(encoding, state.domain, taken, state.advisor.seed, encoding.shared)
         with suppress(NoFeasibleSetting):
-            return self._by_method(pending, self.failures.safety)
-        # Nothing is known to be safe here, as in a new environment, so try what is likeliest to work.
-        is_new = self._novelty(torch.cat([pending, self.failures.failed]))
-        chance = _OnlyNew(lambda X: self.failures.border.margin(X.squeeze(-2)), is_new)
-        return maximize_acquisition(chance, self.domain, seed=self.seed)[0][0]
-
-    def _towards_the_border(self, pending: Tensor) -> Tensor | None:
-        """The run that gains most if it works, times its chance, where the outcome improves towards failures.
-
-        A method values only what a run teaches about the outcome, and not that it proves a setting to work.
-        """
-        failures, criterion = self.failures, self.criterion
-        if failures.share >= _MOST_FAILED:
-            return None
-        domain = self.domain.where(criterion.estimate_slacks) if criterion.limits else self.domain
-        proven = domain.snap(torch.cat([failures.worked, pending]))
-        with torch.no_grad():
-            values = criterion.level(in_chunks(criterion.estimate, proven, criterion.cost))
-            counts = (Feasibility(domain, proven).violation(proven) == 0) & (
-                failures.safety(proven) >= 0
-            ).all(-1)
-        if not counts.any():
-            return None
-        best, least = values[counts].max(), _WORTH_A_RISK * values.std(correction=0)
-
-        def gain(X: Tensor) -> Tensor:
-            lead = criterion.level(criterion.estimate(X)) - best
-            # Squaring the chance prefers short, sure steps to a bisection, of which half would fail.
-            return lead * torch.special.ndtr(failures.border.margin(X)).square().where(lead > 0, 1)
-
-        starts = proven[values.where(counts, -torch.inf).argsort(descending=True)[:8]]
-        with suppress(NoFeasibleSetting):
-            X, gains = maximize(gain, domain, starts, 4, 128, 25, self.seed + len(proven), 1e-4)
-            is_at_risk = (failures.safety(X[:1], ratio=6.0, margin=SURE) < 0).any()
-            is_new = (
-                distance_to_nearest(domain, X[:1], torch.cat([proven, failures.failed])) > _APART_FROM_DONE
-            )
-            if gains[0] > least and is_at_risk and is_new and failures.border.margin(X[:1]) > -0.2:
-                return X[0]
-        return None
-
-    def _situation(self, pending: Tensor, *safety: Constraint) -> Situation:
-        encoding = self.encoding
-        return Situation(
-            self.surrogate.model,
-            self.criterion,
-            self.settings.where(*safety),
-            encoding.bounds,
-            encoding.measured,
-            pool_repeats(self.done, self.done[:, :1]).X,
-            torch.cat([pending, self.failures.failed]),
-            self.seed + len(self.done) + len(pending),
-            self.domain.where(*safety),
-            encoding.spec.wants_a_front,
-        )
-
-    def _acquisition(self, now: Situation) -> AcquisitionFunction:
-        return build(self.encoding.spec.method, now)
-
-    def for_a_batch(self, count: int, pending: Tensor) -> Tensor:
-        """A run whose hard-to-change inputs suit a batch of `count`."""
-        with suppress(NoFeasibleSetting):
-            now = self._situation(pending, *[self.failures.safety] * bool(self.failures))
-            return best_to_share(
-                self._acquisition(now), now.runnable or now.domain, self.encoding.shared, count, now.seed
-            )
-        return self.next_run(pending)
-
-    def _by_method(self, pending: Tensor, *safety: Constraint) -> Tensor:
-        now, domain = self._situation(pending, *safety), self.domain.where(*safety)
-        if self.encoding.spec.method == "auto":
-            # The small box of a turn may hold no setting that can be both run and used.
-            with suppress(NoFeasibleSetting):
-                return self._best_of(automatic_search(now), now, domain, pending)
-        return self._best_of(Search.of(self._acquisition(now), domain), now, domain, pending)
-
-    def _best_of(self, search: Search, now: Situation, domain: Domain, pending: Tensor) -> Tensor:
-        """The run in `domain` that `search` leads to, unless it would tell nothing new."""
-        (acquisition, searched, incumbent), encoding = search, self.encoding
-        claimed, seed = now.claimed, now.seed
-        if self._needs_confirming(incumbent, claimed):
-            return incumbent
-        is_new = self._novelty(pending)
-        probe = None if self.criterion.scatter.is_zero else getattr(acquisition, "probe", None)
-        if probe:
-            X, values = maximize_acquisition(acquisition, self.criterion.settings(searched), seed=seed)
-        else:
-            X, values = maximize_acquisition(_OnlyNew(acquisition, is_new), searched, seed=seed)
-        feasibility = Feasibility(domain, domain.sample(16, seed))
-        for center in X[values.isfinite()][:3]:
-            x = center if probe is None else probe(center[None])[0]
-            x = x if domain.pool is not None else feasibility.restore(x[None])[0]
-            is_allowed = (
-                domain.pool is None or distance_to_nearest(domain, x[None], domain.sample(0, 0)) < 1e-9
-            )
-            x = x if is_allowed and feasibility.violation(x[None]) == 0 else center
-            if is_new(x[None]) and self._is_sure(x, _SURE_SD / 10) and not self._is_near(x, incumbent):
-                # Only a surprise can still change the answer, and that is likeliest far from all runs.
-                with suppress(NoFeasibleSetting):
-                    return space_filling(encoding, domain, torch.cat([self.done, claimed]), self.seed)
-            if is_new(x[None]):
-                return x
-        # All that the method wants to know is known or on its way, so look where the model knows least.
-        unknown = _OnlyNew(lambda X: now.informed.log_variance(X).squeeze(-1), is_new)
-        return maximize_acquisition(unknown, domain, 4, iterations=10, seed=seed)[0][0]
-
-    @torch.no_grad()
-    def _needs_confirming(self, x: Tensor | None, claimed: Tensor) -> TypeGuard[Tensor]:
-        """Whether the models are sure of the best setting `x` (`d`), though no run has come near it.
-
-        No method would then ask for it, and a failure or a hidden dip there would never show.
-        """
-        if x is None or self.encoding.measured or not self.criterion.goal.is_outcome:
-            return False
-        # A batch may have fixed some inputs elsewhere.
-        if self.encoding.factors or (self.encoding.shared and not self._can_repeat(x[None], x[None], 2)):
-            return False
-        if distance_to_nearest(self.domain, x[None], torch.cat([self.done, claimed]), torch.inf) < _CONFIRMS:
-            return False
-        if (Feasibility(self.domain, x[None]).violation(x[None]) > 0).any():
-            return False
-        return self._is_sure(x, _SURE_SD)
-
-    def _is_near(self, x: Tensor, other: Tensor | None) -> bool:
-        return other is not None and bool(
-            distance_to_nearest(self.domain, x[None], other.view(-1, len(x)), torch.inf) < _CONFIRMS
-        )
-
-    @torch.no_grad()
-    def _is_sure(self, x: Tensor, share: float) -> bool:
-        """Whether each model's sd at `x` is below this share of its outcome's."""
-        models = self.surrogate.outcomes.values()
-        return all(m.belief.variance(m.belief.at(x[None])).sqrt() < share * m.latent_scale for m in models)
-
-    def _novelty(self, pending: Tensor) -> Callable[[Tensor], Tensor]:
-        """Whether settings `k x d` are clear of the pending runs, and unless runs are noisy, of all."""
-        box = self.encoding.domain
-        is_noisy = any(model.repeats_differ for model in self.surrogate.outcomes.values())
-        done = self.done[:0] if is_noisy and box.pool is None else self.done.unique(dim=0)
-        # Neighbouring levels and candidates are different settings, however close they lie.
-        apart = _APART_FROM_PENDING if box.pool is None and self.domain.continuous.any() else 1e-9
-
-        def is_new(X: Tensor) -> Tensor:
-            from_pending, from_done = (
-                distance_to_nearest(box, X, runs, torch.inf) for runs in (pending, done)
-            )
-            return (from_pending > apart) & (from_done > min(apart, _APART_FROM_DONE))
-
-        return is_new
-
-    @torch.no_grad()
-    def _repeat(self, pending: Tensor) -> Tensor | None:
-        """Of the settings with few runs that can be run today, the best if they were all quiet."""
-        X = self.done.unique(dim=0)
-        can_run = self._can_repeat(X, torch.cat([self.done, pending]), _RUNS_OF_A_REPEAT)
-        can_run &= distance_to_nearest(self.domain, X, pending) > 0
-        if not can_run.any():
-            return None
-        quiet = replace(self.criterion, process_variance=None)
-        return X[can_run][quiet.estimate(X[can_run]).argmax()]
-
-    def _can_repeat(self, X: Tensor, runs: Tensor, enough: int) -> Tensor:
-        """Which settings `X` (`k x d`) can be run today, and are among `runs` less than `enough` times."""
-        domain, counts = self.domain, torch.cdist(X, runs, p=torch.inf).eq(0).sum(-1)
-        allowed = domain.snap(X) if domain.pool is None else domain.sample(0, 0)
-        is_allowed = (distance_to_nearest(domain, X, allowed) < 1e-9) & (
-            Feasibility(domain, X).violation(X) == 0
-        )
-        return is_allowed & (counts < enough)
-
-    @torch.no_grad()
-    def _decisive_suspect(self, runs: Tensor) -> Tensor | None:
-        """A discounted run that would change the answer if it were true."""
-        criterion, models = self.criterion, list(self.surrogate.outcomes.values())
-        suspects = [(index, suspect) for index, model in enumerate(models) for suspect in model.suspects]
-        if not suspects:
-            return None
-        X, settings = torch.stack([suspect.x for _, suspect in suspects]), self.done.unique(dim=0)
-        f = [belief.mean(X) for belief in criterion.beliefs]
-        for place, (index, suspect) in enumerate(suspects):
-            f[index][place] = models[index].warp.to_latent(X.new_full((1,), suspect.value))
-        wanted = X[would_decide(criterion, X, f, settings) & self._can_repeat(X, runs, 2)]
-        return wanted[0] if len(wanted) else None
-
-
-class _OnlyNew:
-    """An acquisition function that puts every setting that is not new below all that are."""
-
-    def __init__(self, acquisition: Callable[[Tensor], Tensor], is_new: Callable[[Tensor], Tensor]) -> None:
-        self._acquisition, self._is_new = acquisition, is_new
-        self.incumbent = getattr(acquisition, "incumbent", None)
-        self.noise_factors = getattr(acquisition, "noise_factors", None)
-
-    def __call__(self, X: Tensor) -> Tensor:
-        return self._acquisition(X).where(self._is_new(X.squeeze(-2)), -1e100)
+            now = state.situation
+            acquisition = build(encoding.spec.method, now)
+            return best_to_share(acquisition, state.safe_domain, encoding.shared, state.wanted, now.seed)
+        return self._next_runs(state)[0].x

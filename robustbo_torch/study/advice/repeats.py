@@ -3,12 +3,19 @@
 from torch import Tensor
 
 from robustbo_torch.decisions.criterion import Criterion
+from robustbo_torch.study.advice.defaults import DEFAULTS, Defaults
 from robustbo_torch.study.advice.designs import starting_runs
 from robustbo_torch.study.advice.encoding import Encoding
 from robustbo_torch.study.advice.surrogate import Surrogate
 
 
-def wants_repeats(encoding: Encoding, surrogate: Surrogate, criterion: Criterion, runs: Tensor) -> bool:
+def wants_repeats(
+    encoding: Encoding,
+    surrogate: Surrogate,
+    criterion: Criterion,
+    runs: Tensor,
+    defaults: Defaults = DEFAULTS,
+) -> bool:
     """Whether the answer hangs on a noise that the repeats in `runs` (`n x d`) are too few to show."""
     is_about_noise = criterion.goal.counts_noise or criterion.risk.is_tail
     if not is_about_noise and not criterion.limits:
@@ -19,6 +26,8 @@ def wants_repeats(encoding: Encoding, surrogate: Surrogate, criterion: Criterion
     # Where inputs vary too, or only a limit is at stake, wait for the fit to show that noise matters.
     if encoding.scattering or encoding.factors or not is_about_noise:
         is_early = len(runs) < 2 * starting_runs(encoding)
-        if is_early or all(model.noise_share < 0.01 for model in models):
+        if is_early or all(model.noise_share < defaults.negligible_noise for model in models):
             return False
-    return len(runs) - len(runs.unique(dim=0)) < max(2, 0.3 * len(runs))
+    return len(runs) - len(runs.unique(dim=0)) < max(
+        defaults.least_repeats, defaults.repeated_share * len(runs)
+    )

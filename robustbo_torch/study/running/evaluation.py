@@ -19,23 +19,27 @@ Objective = Callable[[dict[str, Any]], Any]
 
 
 class Setting(dict[str, Any]):
-    """What `Study.ask` gives: a dict of a run's variables by name, in their units.
+    """What `Study.ask` and `Study.suggest` give: a dict of a run's variables by name, in their units.
 
     Args:
         values: The inputs, the environment and the noise factors.
-        run: The run's number in the table, which is kept as an attribute.
+        run: The run's number in the table, or None if it is only suggested. It is kept as an attribute.
+        reason: Why to make this run, in a few words. It is an attribute too.
 
     Example:
         >>> from robustbo_torch import Study
         >>> study = Study({"inputs": {"x": {"range": [0, 10]}}, "outcomes": {"y": {"goal": "maximize"}}})
         >>> (setting,) = study.ask()
-        >>> list(setting), setting.run
-        (['x'], 1)
+        >>> list(setting), setting.run, setting.reason
+        (['x'], 1, 'fills the space')
     """
 
-    def __init__(self, values: Mapping[str, Any], run: int | None) -> None:
+    # For one that was pickled without it.
+    reason = ""
+
+    def __init__(self, values: Mapping[str, Any], run: int | None, reason: str = "") -> None:
         super().__init__(values)
-        self.run = run
+        self.run, self.reason = run, reason
         # The caller may change the dict to what was really set, and it is still that run.
         self.asked = dict(values)
 

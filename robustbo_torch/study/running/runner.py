@@ -33,7 +33,7 @@ class Runner:
         self,
         spec: Spec,
         table: Table,
-        suggest: Callable[[int, dict[str, Any]], list[dict[str, Any]]],
+        suggest: Callable[[int, dict[str, Any]], list[Setting]],
         measure: Callable[[], dict[str, Any]],
         backend: InProcess,
         budget: int,
@@ -120,7 +120,7 @@ class Runner:
                 count = min(self._workers - in_flight, self._room(records, in_flight))
                 settings = self._take(records, count) if count > 0 else []
             for setting in settings:
-                collector.watch(setting, self._backend.submit(Setting(setting, setting.run)))
+                collector.watch(setting, self._backend.submit(Setting(setting, setting.run, setting.reason)))
         except FileInUse:
             raise
         except Exception as error:
@@ -149,7 +149,7 @@ class Runner:
         if not (orphans := self._orphans(records)[:count]):
             settings = self._suggest(count, environment)
             return self._table.edit(
-                lambda editor: [Setting(s, editor.add(s, self._holder)) for s in settings]
+                lambda editor: [Setting(s, editor.add(s, self._holder), s.reason) for s in settings]
             )
 
         def adopt(editor: Editor) -> list[Setting]:

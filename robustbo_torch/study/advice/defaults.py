@@ -1,0 +1,44 @@
+"""The tuned numbers by which a study chooses its runs."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Defaults:
+    """A distance is in the unit cube, along the input that differs most."""
+
+    apart_from_pending: float = 0.02
+    """A run nearer than this to a pending one would tell much the same."""
+    apart_from_done: float = 2e-4
+    """Without noise, a run nearer than this to a finished one is that run again."""
+
+    repeated_share: float = 0.3
+    """The share of the runs that are repeats, where the answer hangs on the noise."""
+    least_repeats: int = 2
+    """One repeat says next to nothing of the noise."""
+    runs_of_a_repeat: int = 3
+    """More runs of one setting would say nothing of how the noise varies."""
+    negligible_noise: float = 0.01
+    """A share of an outcome's variance below which noise is not worth repeats, beside other variation."""
+
+    confirms_within: float = 0.05
+    """A run at this distance confirms a setting."""
+    sure_sd: float = 1e-3
+    """A model is sure of a setting when its sd there is below this share of the outcome's."""
+    exhausted_sd: float = 1e-4
+    """The same share, below which a run that a method asks for can teach nothing."""
+
+    most_failed: float = 0.3
+    """No run is risked near the border once this share of the runs has failed."""
+    worth_a_risk: float = 0.003
+    """Nor for a gain below this share of the sd of the runs' values."""
+    least_margin: float = -0.2
+    """Nor where the chance of success, as a normal quantile, is clearly below a half."""
+    safe_ratio: float = 6.0
+    """Where a failure is so many times as far away as a success, the method is left to choose."""
+
+    turns: frozenset[str] = frozenset({"another_hill", "best_hill", "beside_the_best"})
+    """The turns that `auto` takes. One that is left out goes to the whole range."""
+
+
+DEFAULTS = Defaults()

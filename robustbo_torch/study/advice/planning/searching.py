@@ -1,0 +1,77 @@
+"""The method's own run, and the rules for when a model is too sure to leave it to the method."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+
+import torch
+from torch import Tensor
+
+from robustbo_torch.optim.domain import NoFeasibleSetting
+from robustbo_torch.optim.feasibility import Feasibility
+from robustbo_torch.optim.search import maximize_acquisition
+from robustbo_torch.study.advice.designs import distance_to_nearest, space_filling
+from robustbo_torch.study.advice.planning.picks import OnlyNew
+from robustbo_torch.study.advice.planning.state import Run, State
+
+
+def confirm_the_best(state: State) -> Iterator[Run]:
+    """The best setting, if the models are sure of it though no run has come near.
+
+    No method would then ask for it, and a failure or a hidden dip there would never show.
+    """
+    encoding = state.encoding
+    if encoding.measured or encoding.factors or not state.criterion.goal.is_outcome:
+        return
+    if state.pick is None or (best := state.pick.incumbent) is None:
+        return
+    # A batch may have fixed some inputs elsewhere.
+    if encoding.shared and not state.can_run(best[None]):
+        return
+    is_allowed = Feasibility(state.domain, best[None]).violation(best[None]) == 0
+    is_untried = not _is_near(state, best, _known_or_claimed(state))
+    if is_allowed and is_untried and _is_sure(state, best, state.defaults.sure_sd):
+        yield Run(best, "confirms the best setting, which no run has come near")
+
+
+def look_for_a_surprise(state: State) -> Iterator[Run]:
+    """Once even the method's run is known, only a surprise can change the answer: far from all runs."""
+    pick = state.pick
+    if pick is None or pick.x is None or not _is_sure(state, pick.x, state.defaults.exhausted_sd):
+        return
+    if pick.incumbent is None or not _is_near(state, pick.x, pick.incumbent.view(-1, len(pick.x))):
+        with suppress(NoFeasibleSetting):
+            x = space_filling(state.encoding, state.safe_domain, _known_or_claimed(state), state.advisor.seed)
+            yield Run(x, "looks for a surprise far from all runs, since the model is sure")
+
+
+def by_the_method(state: State) -> Iterator[Run]:
+    if state.pick is not None and state.pick.x is not None:
+        yield Run(state.pick.x, state.pick.reason)
+
+
+def least_known(state: State) -> Iterator[Run]:
+    """For when all that the method wants to know is known or on its way."""
+    if state.pick is None:
+        return
+    now = state.situation
+    unknown = OnlyNew(lambda X: now.informed.log_variance(X).squeeze(-1), state.clear_of(state.pending))
+    with suppress(NoFeasibleSetting):
+        x = maximize_acquisition(unknown, state.safe_domain, 4, iterations=10, seed=now.seed)[0][0]
+        yield Run(x, "is where the model knows least")
+
+
+def _known_or_claimed(state: State) -> Tensor:
+    return torch.cat([state.runs, state.advisor.failures.failed])
+
+
+def _is_near(state: State, x: Tensor, others: Tensor) -> bool:
+    return bool(
+        distance_to_nearest(state.domain, x[None], others, torch.inf) < state.defaults.confirms_within
+    )
+
+
+@torch.no_grad()
+def _is_sure(state: State, x: Tensor, share: float) -> bool:
+    """Whether each model's sd at `x` (`d`) is below this share of its outcome's."""
+    models = state.advisor.surrogate.outcomes.values()
+    return all(m.belief.variance(m.belief.at(x[None])).sqrt() < share * m.latent_scale for m in models)

@@ -1,0 +1,126 @@
+"""All that a rule may read, and what it gives."""
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from robustbo_torch.decisions.criterion import Criterion
+from robustbo_torch.models.fit.pooling import pool_repeats
+from robustbo_torch.optim.domain import Domain, NoFeasibleSetting
+from robustbo_torch.optim.feasibility import Feasibility
+from robustbo_torch.study.advice.advisor import Advisor
+from robustbo_torch.study.advice.defaults import Defaults
+from robustbo_torch.study.advice.designs import distance_to_nearest
+from robustbo_torch.study.advice.encoding import Encoding
+from robustbo_torch.study.advice.methods import Situation
+from robustbo_torch.study.advice.planning.picks import Pick, pick_by_method
+
+# Nearer than this in the unit cube, two settings differ only by rounding.
+_SAME = 1e-9
+
+
+class Run(NamedTuple):
+    x: Tensor  # d
+    reason: str
+
+
+@dataclass(frozen=True)
+class State:
+    """A study that has `wanted` more runs to choose in `domain`, after those `pending` (`p x d`).
+
+    It looks for the best of `settings`. Both domains are in the present environment. Nothing is fitted or
+    searched until a rule asks for it, and then only once.
+    """
+
+    advisor: Advisor
+    defaults: Defaults
+    settings: Domain
+    domain: Domain
+    pending: Tensor
+    wanted: int
+
+    @property
+    def encoding(self) -> Encoding:
+        return self.advisor.encoding
+
+    @property
+    def criterion(self) -> Criterion:
+        return self.advisor.short_of_ideals
+
+    @cached_property
+    def runs(self) -> Tensor:
+        """Those that have an outcome or will have one, `n x d`."""
+        return torch.cat([self.advisor.done, self.pending])
+
+    @cached_property
+    def taken(self) -> Tensor:
+        """`runs`, and those that failed."""
+        return torch.cat([self.runs, self.advisor.failed])
+
+    @cached_property
+    def safe_domain(self) -> Domain:
+        """The part of `domain` where a run is expected to work."""
+        return self._safe(self.domain)
+
+    def _safe(self, domain: Domain) -> Domain:
+        failures = self.advisor.failures
+        return domain.where(failures.safety) if failures else domain
+
+    @cached_property
+    def situation(self) -> Situation:
+        advisor, encoding = self.advisor, self.encoding
+        return Situation(
+            advisor.surrogate.model,
+            self.criterion,
+            self._safe(self.settings),
+            encoding.bounds,
+            encoding.measured,
+            pool_repeats(advisor.done, advisor.done[:, :1]).X,
+            torch.cat([self.pending, advisor.failures.failed]),
+            advisor.seed + len(self.runs),
+            self.safe_domain,
+            encoding.spec.wants_a_front,
+            self.defaults,
+        )
+
+    @cached_property
+    def pick(self) -> Pick | None:
+        """What the spec's method asks for; None if no setting is allowed and safe."""
+        with suppress(NoFeasibleSetting):
+            return pick_by_method(self.encoding.spec.method, self.situation, self.clear_of(self.pending))
+        return None
+
+    def clear_of(self, claimed: Tensor) -> Callable[[Tensor], Tensor]:
+        """Whether settings `k x d` are clear of those `claimed`, and unless runs are noisy, of all runs."""
+        box, done, defaults = self.encoding.domain, self.advisor.done, self.defaults
+        is_noisy = any(model.repeats_differ for model in self.advisor.surrogate.outcomes.values())
+        done = done[:0] if is_noisy and box.pool is None else done.unique(dim=0)
+        # Neighbouring levels and candidates are different settings, however close they lie.
+        apart = defaults.apart_from_pending if box.pool is None and self.domain.continuous.any() else _SAME
+
+        def is_new(X: Tensor) -> Tensor:
+            from_claimed = distance_to_nearest(box, X, claimed, torch.inf)
+            from_done = distance_to_nearest(box, X, done, torch.inf)
+            return (from_claimed > apart) & (from_done > min(apart, defaults.apart_from_done))
+
+        return is_new
+
+    def can_run(self, X: Tensor) -> Tensor:
+        """Which of the settings `X` (`k x d`) are in `domain`."""
+        domain = self.domain
+        allowed = domain.snap(X) if domain.pool is None else domain.sample(0, 0)
+        is_listed = distance_to_nearest(domain, X, allowed) < _SAME
+        return is_listed & (Feasibility(domain, X).violation(X) == 0)
+
+    def times_run(self, X: Tensor) -> Tensor:
+        """How often each of the settings `X` (`k x d`) is among `runs`."""
+        return torch.cdist(X, self.runs, p=torch.inf).eq(0).sum(-1)
+
+
+Rule = Callable[[State], Iterator[Run]]
+"""One reason to make a run. It gives nothing where it does not apply, and at most `wanted` runs."""
