@@ -1,6 +1,7 @@
 """Each suite has its problems, protocols and methods. `SUITES` advance by steps, `EXPERIMENTS` by seeds."""
 
 from benchmarks.suites import (
+    designs,
     environment,
     expectation,
     fronts,
@@ -33,5 +34,6 @@ EXPERIMENTS = {
     "noise_factors": noise_factors.EXPERIMENT,
     "trade_offs": trade_offs.EXPERIMENT,
     "sign_off": sign_off.EXPERIMENT,
+    "designs": designs.EXPERIMENT,
 }
 ALL_SUITES = SUITES | EXPERIMENTS

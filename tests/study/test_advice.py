@@ -202,7 +202,7 @@ def test_a_batch_is_spread_out_and_avoids_pending_runs(risk):
 
 def test_an_empty_table_gets_an_even_start_that_meets_the_constraints():
     spec = {"inputs": {name: {"range": [0, 1]} for name in "abc"}, "outcomes": {"y": {"goal": "maximize"}}}
-    start = pd.DataFrame(Study(spec).ask(16))
+    start = pd.DataFrame(Study(spec | {"design": "space_filling"}).ask(16))
     random = [pdist(np.random.default_rng(seed).random((16, 3))).min() for seed in range(50)]
     assert pdist(start).min() > max(random)
     mixtures = pd.DataFrame(Study(spec | {"constraints": ["a + b + c == 1", "a <= b"]}).ask(8))

@@ -7,6 +7,13 @@ from dataclasses import dataclass
 class Defaults:
     """A distance is in the unit cube, along the input that differs most."""
 
+    large_batch: int = 12
+    """A first batch of so many runs can spare some for today's setting and for repeats."""
+    runs_a_first_repeat: int = 6
+    """It has a repeat for every so many runs."""
+    most_first_repeats: int = 5
+    """So many give the noise's sd to within a third, and each further one adds little."""
+
     apart_from_pending: float = 0.02
     """A run nearer than this to a pending one would tell much the same."""
     apart_from_done: float = 2e-4

@@ -33,6 +33,11 @@ def _of_all_runs(encoding: Encoding) -> tuple[float, float]:
     return effects, math.inf if encoding.measured else settings
 
 
+def main_effects(encoding: Encoding) -> int:
+    """Of all that a run sets, before any constraints."""
+    return int(_of_all_runs(encoding)[0])
+
+
 def starting_runs(encoding: Encoding) -> int:
     """How many distinct settings it takes before a model's answer is more than a guess."""
     effects, settings = _of_all_runs(encoding)

@@ -1,7 +1,7 @@
 """Between a user's settings and the columns that a model sees."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -14,6 +14,7 @@ from robustbo_torch.optim.domain import Constraint, Domain
 from robustbo_torch.study.errors import StudyError
 from robustbo_torch.study.results import NamedValues
 from robustbo_torch.study.spec import Spec
+from robustbo_torch.study.spec.expressions import Constraint as Comparison
 from robustbo_torch.study.spec.variables import Input, Variable
 
 # A finer grid is searched as if it were continuous, and rounded afterwards.
@@ -106,26 +107,30 @@ class Encoding:
 
     @cached_property
     def domain(self) -> Domain:
+        return self.domain_under(self.spec.parsed_constraints)
+
+    def domain_under(self, constraints: Sequence[Comparison]) -> Domain:
+        """With only some of the spec's constraints."""
         variables = self.spec.variables
         levels = {self.columns[name][0]: _levels(variable) for name, variable in variables.items()}
         return Domain(
             self.bounds[0],
             self.bounds[1],
-            inequalities=self._constraints(equalities=False),
+            inequalities=self._constraints(constraints, equalities=False),
             # A pool lists mixtures as they were weighed, which add up only roughly.
-            equalities=self._constraints(equalities=True) if self._pool is None else (),
+            equalities=self._constraints(constraints, equalities=True) if self._pool is None else (),
             levels={column: values for column, values in levels.items() if values is not None},
             one_hot=[self.columns[name] for name, variable in variables.items() if variable.labels],
             pool=None if self._pool is None else self.encode(self._pool),
             sparse=[
                 (self.columns_of(names), constraint.most_nonzero(names))
-                for constraint in self.spec.parsed_constraints
+                for constraint in constraints
                 for names in constraint.counted
             ],
         )
 
-    def _constraints(self, equalities: bool) -> list[Constraint]:
-        chosen = [c for c in self.spec.parsed_constraints if c.is_equality == equalities]
+    def _constraints(self, constraints: Sequence[Comparison], equalities: bool) -> list[Constraint]:
+        chosen = [c for c in constraints if c.is_equality == equalities]
         used = {name: self.spec.variables[name].log for c in chosen for name in c.names}
 
         def slacks(X: Tensor) -> Tensor:

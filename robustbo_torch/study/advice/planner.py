@@ -14,13 +14,17 @@ from robustbo_torch.study.advice.batches import best_to_share, sharing
 from robustbo_torch.study.advice.defaults import DEFAULTS, Defaults
 from robustbo_torch.study.advice.designs import has_untried_conditions, space_filling, starting_batches
 from robustbo_torch.study.advice.methods import build
-from robustbo_torch.study.advice.planning import border, repeating, searching, start
+from robustbo_torch.study.advice.planning import border, first_batch, optimal, repeating, searching, start
+from robustbo_torch.study.advice.planning.conflicts import conflicting, named
 from robustbo_torch.study.advice.planning.state import Rule, Run, State
+from robustbo_torch.study.errors import StudyError
 from robustbo_torch.study.results import Environment
 from robustbo_torch.study.running.evaluation import Setting
 
 RULES: tuple[Rule, ...] = (
+    optimal.optimal_design,
     start.start_clear_of_failures,
+    first_batch.large_first_batch,
     start.start,
     start.untried_conditions,
     repeating.repeat_a_suspect,
@@ -45,16 +49,28 @@ class Planner:
     def suggest(self, advisor: Advisor, n: int, environment: Environment) -> list[Setting]:
         """`n` runs to make in `environment`, each chosen with the earlier ones as pending."""
         encoding, spec = advisor.encoding, advisor.spec
-        domains = encoding.domain_in(environment), encoding.runs_in(environment)
-        state = State(advisor, self.defaults, *domains, advisor.pending, n)
-        if encoding.shared and n > 1:
+        state = State(advisor, self.defaults, environment, encoding.runs_in(environment), advisor.pending, n)
+        try:
+            return self._settings(state)
+        except NoFeasibleSetting:
+            if constraints := conflicting(encoding, environment):
+                place = "in the pool" if spec.pool else "within the ranges"
+                raise StudyError(
+                    f"There is no feasible setting: nothing {place} meets {named(constraints)}. Loosen that, "
+                    "or check the ranges and any environment that it uses."
+                ) from None
+            raise
+
+    def _settings(self, state: State) -> list[Setting]:
+        advisor, encoding, spec = state.advisor, state.encoding, state.encoding.spec
+        if encoding.shared and state.wanted > 1:
             state = replace(state, domain=sharing(state.domain, encoding.shared, self._to_share(state)))
         across = {name: factor.conditions for name, factor in spec.by_column.items()}
         hard_to_change = [name for name, variable in spec.inputs.items() if variable.per_batch]
         settings: list[Setting] = []
         while state.wanted:
             for run in self._next_runs(state):
-                values = {**advisor.decode_run(run.x), **environment}
+                values = {**advisor.decode_run(run.x), **(run.stated or {}), **state.environment}
                 if settings:
                     # Rounding must not set them apart.
                     values |= {name: settings[0][name] for name in hard_to_change}
@@ -72,6 +88,10 @@ class Planner:
 
     def _to_share(self, state: State) -> Tensor:
         """A run (`d`) with the values of the hard-to-change inputs that suit the whole batch."""
+        if (designed := optimal.shared_by_design(state)) is not None:
+            return designed
+        if first_batch.is_large_and_first(state) and (today := first_batch.todays_run(state)):
+            return today.x
         encoding, taken = state.encoding, state.taken
         is_new = len(taken[:, encoding.shared].unique(dim=0)) < starting_batches(encoding)
         if is_new or start.is_starting(state) or has_untried_conditions(encoding, taken):

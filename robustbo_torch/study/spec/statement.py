@@ -53,6 +53,8 @@ class Statement(Section):
     """Whether scatter comes only later, in use, or the runs suffer it already."""
     method: Text = "auto"
     """How runs are chosen."""
+    design: Literal["auto", "space_filling", "screening", "quadratic"] = "auto"
+    """The first runs: spread evenly, or optimal for the main effects or for a full quadratic."""
     outliers: Literal["discount", "keep"] = "discount"
     """Whether stray runs are discounted, or count in full."""
     constraints: Texts = ()

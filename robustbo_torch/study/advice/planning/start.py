@@ -12,9 +12,11 @@ from robustbo_torch.study.advice.designs import (
 )
 from robustbo_torch.study.advice.planning.state import Run, State
 
+FILLS_THE_SPACE = "fills the space"
 
-def is_starting(state: State) -> bool:
-    """Whether the runs are too few for a model to choose the next, or the spec wants none to."""
+
+def has_too_few_runs(state: State) -> bool:
+    """For a model to choose the next."""
     advisor, encoding, spec = state.advisor, state.encoding, state.encoding.spec
     known = advisor.finished[list(spec.outcomes)].notna().sum().min()
     settings, start = min(count_settings(encoding, advisor.done), known), design_runs(encoding)
@@ -23,7 +25,12 @@ def is_starting(state: State) -> bool:
     # Someone who only repeats a few settings must still get to a model.
     width = spec.repeats if spec.by_column else 1
     is_exhausted = len(advisor.done) >= 2 * start * width and settings >= 2
-    return spec.method == "space_filling" or (is_short and not is_exhausted)
+    return is_short and not is_exhausted
+
+
+def is_starting(state: State) -> bool:
+    """Whether the next run needs no model."""
+    return state.encoding.spec.method == "space_filling" or has_too_few_runs(state)
 
 
 def start_clear_of_failures(state: State) -> Iterator[Run]:
@@ -40,7 +47,7 @@ def start_clear_of_failures(state: State) -> Iterator[Run]:
 def start(state: State) -> Iterator[Run]:
     if is_starting(state):
         yield Run(
-            space_filling(state.encoding, state.domain, state.taken, state.advisor.seed), "fills the space"
+            space_filling(state.encoding, state.domain, state.taken, state.advisor.seed), FILLS_THE_SPACE
         )
 
 

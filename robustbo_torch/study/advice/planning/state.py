@@ -19,6 +19,7 @@ from robustbo_torch.study.advice.designs import distance_to_nearest
 from robustbo_torch.study.advice.encoding import Encoding
 from robustbo_torch.study.advice.methods import Situation
 from robustbo_torch.study.advice.planning.picks import Pick, pick_by_method
+from robustbo_torch.study.results import Environment, NamedValues
 
 # Nearer than this in the unit cube, two settings differ only by rounding.
 _SAME = 1e-9
@@ -27,19 +28,20 @@ _SAME = 1e-9
 class Run(NamedTuple):
     x: Tensor  # d
     reason: str
+    stated: NamedValues | None = None  # inputs that have to be as the user wrote them, to the last digit
 
 
 @dataclass(frozen=True)
 class State:
     """A study that has `wanted` more runs to choose in `domain`, after those `pending` (`p x d`).
 
-    It looks for the best of `settings`. Both domains are in the present environment. Nothing is fitted or
-    searched until a rule asks for it, and then only once.
+    `domain` is within the `environment`, and the values that a batch shares. Nothing is fitted or searched
+    until a rule asks for it, and then only once.
     """
 
     advisor: Advisor
     defaults: Defaults
-    settings: Domain
+    environment: Environment
     domain: Domain
     pending: Tensor
     wanted: int
@@ -51,6 +53,11 @@ class State:
     @property
     def criterion(self) -> Criterion:
         return self.advisor.short_of_ideals
+
+    @cached_property
+    def settings(self) -> Domain:
+        """Those that can be used, of which the study looks for the best."""
+        return self.encoding.domain_in(self.environment)
 
     @cached_property
     def runs(self) -> Tensor:
@@ -116,6 +123,14 @@ class State:
         allowed = domain.snap(X) if domain.pool is None else domain.sample(0, 0)
         is_listed = distance_to_nearest(domain, X, allowed) < _SAME
         return is_listed & (Feasibility(domain, X).violation(X) == 0)
+
+    def generator(self) -> torch.Generator:
+        """A new one, which the seed and the table decide."""
+        return torch.Generator().manual_seed(hash((self.advisor.seed, len(self.taken))) % 2**63)
+
+    def shuffled(self, runs: list[Run]) -> list[Run]:
+        """In random order, so that a drift passes for noise and not for an effect."""
+        return [runs[place] for place in torch.randperm(len(runs), generator=self.generator(), device="cpu")]
 
     def times_run(self, X: Tensor) -> Tensor:
         """How often each of the settings `X` (`k x d`) is among `runs`."""
