@@ -27,7 +27,7 @@ PAGES = [
         f"docs/maths/{name}.md"
         for name in ["surrogate", "expected-value", "worst-case", "environment", "target"]
     ),
-    *(f"docs/how-to/{name}.md" for name in ["robust-design", "several-goals", "sign-off"]),
+    *(f"docs/how-to/{name}.md" for name in ["first-runs", "robust-design", "several-goals", "sign-off"]),
     *(f"docs/reference/{name}.md" for name in ["commands", "problems"]),
 ]
 
