@@ -15,6 +15,7 @@ _HOMES = {
     "models.chi_squared": "models.target.chi_squared",
     "models.uncertainty": "models.fit.record",
     "models.evidence": "models.fit.evidence",
+    "models.fit.censoring": "models.fit.propagation",
     "models.fitting": "models.fit.single",
     "models.integrated": "models.derived.integrated",
     "models.kernels": "models.structures.stationary",

@@ -103,7 +103,11 @@ class Published:
 
     def read(self, data: Path) -> tuple[Tensor, Tensor]:
         """The finished runs, `n x d` and `n`."""
-        table = torch.tensor(pd.read_csv(data / self.file).to_numpy(dtype=float))
+        frame = pd.read_csv(data / self.file)
+        # A label becomes a column for each choice, in front of the numbers.
+        labels = frame.select_dtypes(exclude="number")
+        frame = frame if labels.empty else pd.get_dummies(labels).join(frame.drop(columns=labels.columns))
+        table = torch.tensor(frame.to_numpy(dtype=float))
         Y = table[:, self.outcomes]
         X, y = table[:, self.inputs].repeat_interleave(Y.shape[-1], dim=0), Y.flatten()
         return X[y.isfinite()], y[y.isfinite()]

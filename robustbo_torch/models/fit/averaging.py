@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from robustbo_torch.models.fit.candidates import Candidate
-from robustbo_torch.models.fit.censoring import settle
+from robustbo_torch.models.fit.propagation import propagate
 from robustbo_torch.models.fit.evidence import nugget
 from robustbo_torch.models.fit.observations import Observations
 from robustbo_torch.models.structures.structure import Settings, Structure
@@ -76,11 +76,11 @@ def blend(candidates: Sequence[Candidate], weights: Tensor, data: Observations) 
     variance = (weights * torch.stack([each.theta[:, -1].exp() for each in candidates])).sum(0)
     shifts = (weights.unsqueeze(-1) * torch.stack([c.evidence.shifts(c.theta) for c in candidates])).sum(0)
     blended = Blend(terms, data, constant, variance, shifts)
-    if data.side is None:
+    if data.likelihood.is_normal:
         return blended
     # Sites that start from nothing take longer to settle than those that follow a climb.
     for _ in range(2):
-        data = settle(data, blended.matrix(), variance)[0]
+        data = propagate(data, blended.matrix(), variance)[0]
     return replace(blended, data=data)
 
 

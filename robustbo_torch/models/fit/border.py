@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.special import ndtr, ndtri
 
-from robustbo_torch.models.fit.censoring import settle
+from robustbo_torch.models.fit.propagation import propagate
 from robustbo_torch.models.fit.observations import Runs
 from robustbo_torch.models.structures.stationary import Matern
 from robustbo_torch.numerics import inverse_factor
@@ -36,9 +36,9 @@ class Border:
         sides = signs[:, None].expand(len(_SHAPES), -1, -1)
         cube = torch.stack([self._low, self._low + self._span])
         runs = Runs.of(X.expand(len(sides), -1, -1), 0 * sides, sides, cube, None, False)
-        data, matrix = runs.observe(runs.y[None], 1 + runs.y[None]), self._covariance(self._runs)
+        data, matrix = runs.as_they_are(), self._covariance(self._runs)
         for _ in range(2):
-            data, gained = settle(data, matrix, self._noise.flatten())
+            data, gained = propagate(data, matrix, self._noise.flatten())
         # The one stands for a constant mean.
         self._whiten = inverse_factor(matrix + 1 + torch.diag_embed(data.known + self._noise[:, 0]), 0.0)
         self._whitened = (data.y.unsqueeze(-2) @ self._whiten).mT

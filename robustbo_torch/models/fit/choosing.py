@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from robustbo_torch.models.fit.candidates import Candidate, fit_candidate
-from robustbo_torch.models.fit.censoring import settle
+from robustbo_torch.models.fit.propagation import propagate
 from robustbo_torch.models.fit.climbing import best_start, starting_points
 from robustbo_torch.models.fit.evidence import Evidence
 from robustbo_torch.models.fit.families import Family, families
@@ -31,20 +31,19 @@ def fit_candidates(everything: Observations, catalogue: Catalogue, inputs: Input
     listed = {Evidence(family.structures, inputs, everything): family for family in families(inputs)}
     warps, alive = search.first_warps(next(iter(listed)))
     for evidence, family in listed.items():
-        wanted = alive & search.is_promising(family, warps)
+        wanted = alive & search.log_prior(family).gather(0, warps).isfinite() & search.is_promising(family, warps)
         if wanted.any():
             # Each problem's warps move to the front, so that a batch fits no more rows than it must.
             order = wanted.argsort(dim=0, descending=True, stable=True)[: int(wanted.sum(0).max())]
             own = warps.gather(0, order)
             search.fit(
-                evidence, family.log_prior, own, wanted.gather(0, order), search.start(evidence, family, own)
+                evidence, family, own, wanted.gather(0, order), search.start(evidence, family, own)
             )
-    log_priors = {evidence: family.log_prior for evidence, family in listed.items()}
     for _ in range(2):
-        search.try_other_warps(log_priors)
+        search.try_other_warps(listed)
     if everything.y.shape[-1] <= MOST_SEARCHED:
         return search.found
-    return _finalists(search, everything, log_priors)
+    return _finalists(search, everything, listed)
 
 
 def leads_among(candidates: Sequence[Candidate]) -> tuple[Lead, ...]:
@@ -68,12 +67,12 @@ def follow_leads(
 ) -> list[Candidate]:
     """In place of `fit_candidates`: only the `leads` are tuned, from where they were."""
     search, priors = _Search(everything, catalogue), catalogue.log_prior
-    log_priors = {family.structures: family.log_prior for family in families(inputs)}
+    listed = {family.structures: family for family in families(inputs)}
     for structures, warps, theta, is_live in leads:
         # A new outcome may lie where a warp does not reach.
         warps = warps.where(priors.gather(0, warps).isfinite(), priors.argmax(0))
         evidence = Evidence(structures, inputs, everything)
-        search.fit(evidence, log_priors[structures], warps, is_live, theta.flatten(0, 1))
+        search.fit(evidence, listed[structures], warps, is_live, theta.flatten(0, 1))
     return search.found
 
 
@@ -87,6 +86,9 @@ class _Search:
     @property
     def leading(self) -> Tensor:
         return torch.stack([candidate.score for candidate in self.found]).amax(0)
+
+    def log_prior(self, family: Family) -> Tensor:
+        return self.catalogue.with_family(family, self._levels)
 
     def rows(self, warps: Tensor) -> Tensor:
         return (warps * len(self.problems) + self.problems).flatten()
@@ -152,14 +154,14 @@ class _Search:
         scores = self.catalogue.log_prior
         if len(scores) > 1:
             starts = starting_points(evidence, self.data[: len(self.problems)])[:3]
-            scores = torch.stack([self.screen(evidence, start) for start in starts]).amax(0)
+            scores = torch.stack([self.screen(evidence, start) for start in starts]).amax(0) + scores
         tier = self.catalogue.tier[:, None]
         best, warps = torch.stack([scores.where(tier == each, -torch.inf) for each in tier.unique()]).max(1)
         alive = best.isfinite()
         return warps[alive.any(-1)], alive[alive.any(-1)]
 
     def screen(self, evidence: Evidence, theta: Tensor) -> Tensor:
-        """`W x B`: each warp's score under the kernel of `theta`, at the variance that suits it best."""
+        """`W x B`: each warp's evidence under the kernel of `theta`, at the variance that suits it best."""
         problems, settings = len(self.problems), self.data.y.shape[-1]
         matrix, scores = evidence.matrix(theta, self.data[:problems]), []
         step = problems * max(1, 2 * chunk_size(theta) // (problems * settings**2))
@@ -168,18 +170,18 @@ class _Search:
             thetas, matrices = (
                 each[self.problems.repeat(len(data.y) // problems)] for each in (theta, matrix)
             )
-            data, gained = settle(data, matrices, thetas[:, -1].exp())
+            data, gained = propagate(data, matrices, thetas[:, -1].exp())
             solved = evidence.solve(thetas, data, matrices)
             count = data.count
             ratio = (solved.misfit / count).clamp_min(1e-12)
             scores.append(
                 data.offset.sum(-1) + gained - solved.loss + 0.5 * count * (ratio - 1 - ratio.log())
             )
-        return torch.cat(scores).view(-1, problems).nan_to_num(-1e300) + self.catalogue.log_prior
+        return torch.cat(scores).view(-1, problems).nan_to_num(-1e300)
 
-    def fit(self, evidence: Evidence, log_prior: float, warps: Tensor, alive: Tensor, start: Tensor) -> None:
+    def fit(self, evidence: Evidence, family: Family, warps: Tensor, alive: Tensor, start: Tensor) -> None:
         """Under each of `warps` (`k x B`) at once, which costs little more than one."""
-        priors = (self.catalogue.log_prior.gather(0, warps) + log_prior).where(alive, -torch.inf).flatten()
+        priors = self.log_prior(family).gather(0, warps).where(alive, -torch.inf).flatten()
         leading = self.leading.repeat(len(warps)) if self.found else None
         data, size = self.data[self.rows(warps)], len(self.problems)
         tolerance = _TOLERANCE
@@ -189,22 +191,23 @@ class _Search:
         stacked = fit_candidate(evidence, data, warps.flatten(), priors, tolerance, start, leading)
         self.found += [stacked[first : first + size] for first in range(0, len(priors), size)]
 
-    def try_other_warps(self, log_priors: dict[Evidence, float]) -> None:
+    def try_other_warps(self, listed: dict[Evidence, Family]) -> None:
         """Fits each problem's best structure under the untried warp that its kernel likes best."""
         if len(self.catalogue.warps) == 1:
             return
         winners = torch.stack([candidate.score for candidate in self.found]).argmax(0)
         for index in winners.unique().tolist():
             winner = self.found[index]
-            scores = self.screen(winner.evidence, winner.theta)
+            priors = self.log_prior(listed[winner.evidence])
+            scores = self.screen(winner.evidence, winner.theta) + priors
             best, warps = scores.where(self.best_by_warp(winner.evidence).isinf(), -torch.inf).max(0, True)
             alive = (winners == index) & (best > scores.gather(0, winner.warp[None]) - 2)
             if alive.any():
-                self.fit(winner.evidence, log_priors[winner.evidence], warps, alive, winner.theta)
+                self.fit(winner.evidence, listed[winner.evidence], warps, alive, winner.theta)
 
 
 def _finalists(
-    search: _Search, everything: Observations, log_priors: dict[Evidence, float]
+    search: _Search, everything: Observations, listed: dict[Evidence, Family]
 ) -> list[Candidate]:
     """The two best structures under the best warp, fitted to more of a large table."""
     warp = search.best_by_warp().argmax(0)
@@ -213,11 +216,8 @@ def _finalists(
     finalists = []
     for index in best.unique().tolist():
         candidate = search.found[index]
-        log_prior = torch.full_like(candidate.score, log_priors[candidate.evidence])
+        log_prior = search.log_prior(listed[candidate.evidence])[warp, search.problems]
         log_prior = log_prior.where((best == index).any(0) & scores[index].isfinite(), -torch.inf)
         data = everything[search.rows(warp)].thinned(MOST_FITTED)
-        finalist = fit_candidate(candidate.evidence, data, warp, log_prior, 0.1, candidate.theta)
-        finalists.append(
-            replace(finalist, score=finalist.score + search.catalogue.log_prior[warp, search.problems])
-        )
+        finalists.append(fit_candidate(candidate.evidence, data, warp, log_prior, 0.1, candidate.theta))
     return finalists

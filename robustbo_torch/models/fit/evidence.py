@@ -16,6 +16,12 @@ from robustbo_torch.models.structures.structure import Inputs, Parameter, Settin
 from robustbo_torch.numerics import cholesky, inverse_factor, tensor_like
 
 
+# The noise variance, as a share of the outcomes'. The first prior allows anything down to none. The second is
+# that of a physical experiment, whose noise is about a third of its outcomes' sd.
+ANY_NOISE = Parameter("noise", 1e-3, 5.0, (0.0, 20.0))
+USUAL_NOISE = ANY_NOISE._replace(typical=0.1, sd=1.3)
+
+
 class Solved(NamedTuple):
     """The runs under one setting of the parameters. K is their covariance, noise included."""
 
@@ -58,7 +64,7 @@ class Evidence:
     ) -> None:
         self.structures, self.inputs = tuple(structures), inputs
         self._named = [structure.parameters(inputs) for structure in structures]
-        noise = noise or Parameter("noise", 1e-3, 5.0, (data.floor, 20.0))
+        noise = noise or ANY_NOISE._replace(limits=(data.floor, ANY_NOISE.limits[1]))
         blocks = [Parameter("shift", 0.02, 3.0, (1e-12, 20.0))] * (
             0 if data.blocks is None else data.blocks.shape[-1]
         )
@@ -86,9 +92,19 @@ class Evidence:
         parts = iter((theta.exp() @ self._columns).unsqueeze(-2).split(self._widths, dim=-1))
         return [{parameter.name: next(parts) for parameter in named} for named in self._named]
 
-    def penalty(self, theta: Tensor) -> Tensor:
+    def prior(self, data: Observations) -> tuple[Tensor, Tensor]:
+        """The mean (`... x P`) and the precision (`... x P x P`) of θ, with each row's own for the noise."""
+        if data.noise_prior is None:
+            return self.mean, self.precision
+        mean, precision = self.mean.repeat(len(data.y), 1), self.precision.repeat(len(data.y), 1, 1)
+        mean[:, -1], precision[:, -1, -1] = data.noise_prior[:, 0, 0], data.noise_prior[:, 0, 1] ** -2
+        return mean, precision
+
+    def penalty(self, theta: Tensor, data: Observations) -> Tensor:
         """Minus the log of the prior density, less a constant."""
-        return 0.5 * ((theta - self.mean) @ self.precision * (theta - self.mean)).sum(-1)
+        mean, precision = self.prior(data)
+        gap = (theta - mean).unsqueeze(-2)
+        return 0.5 * (gap @ precision * gap).sum((-2, -1))
 
     def shifts(self, theta: Tensor) -> Tensor:
         """The blocks' variances: `... x P` to `... x G`."""
@@ -111,7 +127,7 @@ class Evidence:
         constant = solved[..., 0].sum(-1) / (solved[..., 1].sum(-1) + 1)
         weights = solved[..., 0] - constant[:, None] * solved[..., 1]
         misfit = (weights * data.y).sum(-1) + data.within.sum(-1) / variance
-        loss = factor.diagonal(dim1=-2, dim2=-1).log().sum(-1) + self.penalty(theta)
+        loss = factor.diagonal(dim1=-2, dim2=-1).log().sum(-1) + self.penalty(theta, data)
         loss = loss + 0.5 * (misfit + data.degrees.sum(-1) * theta[:, -1])
         return Solved(loss, constant, misfit, factor, weights)
 
@@ -125,7 +141,7 @@ class Evidence:
             self.named("signal") + self.named("shift") + self.named("noise")
         )
         change = 0.5 * (count * ratio.log() + solved.misfit * (1 / ratio - 1))
-        return moved, solved.loss + change + self.penalty(moved) - self.penalty(theta)
+        return moved, solved.loss + change + self.penalty(moved, data) - self.penalty(theta, data)
 
     def slopes(self, theta: Tensor, data: Observations) -> Slopes:
         """The gradient is ½ tr((K⁻¹ - ααᵀ) ∂K), for the weights α.
@@ -148,13 +164,14 @@ class Evidence:
             return torch.cat([*parts, by_noise], dim=-1) @ self._columns.mT
 
         moved = by_row(alpha.unsqueeze(-2), alpha)
-        curvature = 0.5 * moved.mT @ (inverse @ moved) + self.precision
+        mean, precision = self.prior(data)
+        curvature = 0.5 * moved.mT @ (inverse @ moved) + precision
         weights = inverse.addcmul_(alpha[:, :, None], alpha[:, None, :], value=-1)
         diagonal = weights.diagonal(dim1=-2, dim2=-1)
         own = diagonal.clone()
         # The floor grows with the kernel's diagonal.
         diagonal.add_(data.floor * own.mean(-1, keepdim=True))
-        gradient = 0.5 * by_row(weights, own).sum(-2) + (theta - self.mean) @ self.precision
+        gradient = 0.5 * by_row(weights, own).sum(-2) + ((theta - mean).unsqueeze(-2) @ precision).squeeze(-2)
         within = data.within.sum(-1) / variance
         gradient[:, -1] += 0.5 * (data.degrees.sum(-1) - within)
         curvature[:, -1, -1] += 0.5 * within

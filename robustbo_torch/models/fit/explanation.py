@@ -72,15 +72,15 @@ def explain(runs: Runs, catalogue: Catalogue, inputs: Inputs) -> Explanation:
     warp, weights = close_weights(candidates)
     data = everything[warp * len(warp) + torch.arange(len(warp), device=warp.device)]
     fitted = blend(candidates, weights, data)
-    if (catalogue.tier[warp] > 0).any():
-        reach = _reach(fitted).where(catalogue.tier[warp, None] > 0, 1)
+    if (catalogue.tier[warp] >= 1).any():
+        # The better a model predicts, the further its warp is trusted.
+        reach = (0.1 / unseen_error(fitted)).clamp(1, 1000).where(catalogue.tier[warp, None] >= 1, 1)
         catalogue = replace(catalogue, warps=[each.reaching(reach) for each in catalogue.warps])
     return Explanation(runs, catalogue, candidates, weights, pick(catalogue.warps, warp), fitted)
 
 
-def _reach(fitted: Blend) -> Tensor:
-    """`B x 1`. The better a model predicts the runs that it is not shown, the further its warp is trusted."""
+def unseen_error(fitted: Blend) -> Tensor:
+    """`B x 1`: the typical error at a setting that is left out, on the standardised scale."""
     few = replace(fitted, data=fitted.data.thinned(MOST_SEARCHED))
     residuals = left_out(few.matrix() + torch.diag_embed(few.noise), few.data.y - few.constant[:, None])[0]
-    error = residuals.where(few.data.known < IGNORED / 2, 0).square().mean(-1, keepdim=True).sqrt()
-    return (0.1 / error).clamp(1, 1000)
+    return residuals.where(few.data.known < IGNORED / 2, 0).square().mean(-1, keepdim=True).sqrt()

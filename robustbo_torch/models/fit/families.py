@@ -10,13 +10,16 @@ class Family(NamedTuple):
     """A sum of structures, with the log of its prior chance.
 
     One that `follows` another structure is a variation on it: it starts where that came to rest, and is tried
-    only if that did well.
+    only if that did well. Under the usual noise it is tried only if it `serves_noise`, and on a classical
+    design the log of its chance then gains `if_classical`.
     """
 
     structures: tuple[Structure, ...]
     log_prior: float = 0.0
     least_inputs: int = 1
     follows: Structure | None = None
+    serves_noise: bool = True
+    if_classical: float = 0.0
 
 
 def _term(name: str, **options: bool) -> Structure:
@@ -26,17 +29,18 @@ def _term(name: str, **options: bool) -> Structure:
 
 _MATERN, _SPARSE_RBF = _term("stationary:Matern"), _term("stationary:RBF", sparse=True)
 
-# The first, which assumes least, screens the warps. A sum comes after its parts.
+# The first, which assumes least, screens the warps. A sum comes after its parts. A few noisy runs cannot tell
+# fine shades of roughness apart, and whoever runs a design of a few levels expects about a quadratic.
 _FAMILIES = (
     Family((_MATERN,)),
-    Family((_term("trend:Trend"),)),
+    Family((_term("trend:Trend"),), if_classical=1.5),
     Family((_term("additive:Additive"),), least_inputs=2),
     Family((_term("stationary:RBF"),)),
     Family((_SPARSE_RBF,), -1.0, least_inputs=3),
-    Family((_term("stationary:Creased"),), follows=_MATERN),
+    Family((_term("stationary:Creased"),), follows=_MATERN, serves_noise=False),
     Family((_term("trend:Trend"), _MATERN), -1.0),
-    Family((_term("additive:Additive"), _SPARSE_RBF), -1.0, least_inputs=2),
-    Family((_term("stationary:Matern", sparse=True),), -1.0, least_inputs=5, follows=_SPARSE_RBF),
+    Family((_term("additive:Additive"), _SPARSE_RBF), -1.0, least_inputs=2, serves_noise=False),
+    Family((_term("stationary:Matern", sparse=True),), -1.0, least_inputs=5, follows=_SPARSE_RBF, serves_noise=False),
 )
 
 

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from robustbo_torch.models.fit.likelihoods import Between, Likelihood, Normal
 from robustbo_torch.models.fit.pooling import group_rows
 from robustbo_torch.models.structures.structure import Structure
 
@@ -33,13 +34,29 @@ class Observations:
     center: Tensor  # B: with `scale`, leads back from the standardised values
     scale: Tensor
     offset: Tensor  # B x s: makes the log likelihood that of the outcomes in their own units
-    side: Tensor | None = None  # B x s: 1 or -1 where the outcome lies above or below `bound`
-    bound: Tensor | None = None
-    site: Tensor | None = None  # B x s: the part of `known` that stands for being censored
+    likelihood: Likelihood = field(default_factory=Normal)
+    site: Tensor | None = None  # B x s: the part of `known` that stands for a likelihood that is not normal
     blocks: Tensor | None = None  # B x s x G: each setting's block, by each of G ways of grouping the runs
+    noise_prior: Tensor | None = None  # B x 1 x 2: the mean and sd of the log noise, if rows differ in them
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A released pickle has censored runs under other names, and their sites in `y` and `known`.
+        kept = {name: value for name, value in state.items() if name not in ("side", "bound")}
+        vars(self).update({"likelihood": Normal()} | kept)
 
     def __getitem__(self, rows: Tensor | slice) -> Observations:
         return self._map(lambda values: values[rows])
+
+    @staticmethod
+    def joined(parts: Sequence[Observations]) -> Observations:
+        """The rows of all `parts`, which are of the same runs."""
+
+        def rows(wholes: Sequence[Any]) -> dict[str, Any]:
+            names = [name for name, value in vars(wholes[0]).items() if isinstance(value, Tensor)]
+            return {name: torch.cat([getattr(whole, name) for whole in wholes]) for name in names}
+
+        likelihood = replace(parts[0].likelihood, **rows([part.likelihood for part in parts]))
+        return replace(parts[0], likelihood=likelihood, **rows(parts))
 
     def thinned(self, most: int) -> Observations:
         """With at most `most` of the settings, spread over the table."""
@@ -48,13 +65,13 @@ class Observations:
             return self
         # At random, for an even stride could fall in step with a design.
         kept = np.random.default_rng(0).permutation(count)[:most]
-        return self._map(lambda values: values[:, kept] if values.dim() > 1 else values)
+        return self._map(lambda values: values[:, kept] if values.shape[1:2] == (count,) else values)
 
     def _map(self, function: Callable[[Tensor], Tensor]) -> Observations:
         changed: dict[str, Any] = {
             name: function(v) for name, v in vars(self).items() if isinstance(v, Tensor)
         }
-        return replace(self, **changed)
+        return replace(self, likelihood=self.likelihood.map(function), **changed)
 
     def shared(self, variances: Tensor) -> list[Tensor]:
         """Each kind of block's covariance (`... x B x s x s`), at `variances` (`... x B x G`)."""
@@ -104,6 +121,7 @@ class Runs:
     floor: float
     blocks: Tensor | None = None  # s x G
     leads: tuple[Lead, ...] = ()  # if there are any, no other explanation is tried
+    step: Tensor | None = None  # B x 1: what the outcomes are rounded to, or zero
 
     @classmethod
     def of(
@@ -136,21 +154,45 @@ class Runs:
         return cls(unit, first, group, y, known, by_output(side), kept, extra_noise, floor, blocks)
 
     def __getitem__(self, rows: Tensor) -> Runs:
-        known = None if self.known is None else self.known[rows]
-        own: dict[str, Any] = {name: getattr(self, name)[rows] for name in ("X", "y", "side", "kept")}
-        return replace(self, known=known, leads=tuple(lead.of(rows) for lead in self.leads), **own)
+        parts = {name: getattr(self, name) for name in ("X", "y", "side", "kept", "known", "step")}
+        own = {name: value[rows] for name, value in parts.items() if value is not None}
+        return replace(self, leads=tuple(lead.of(rows) for lead in self.leads), **own)
 
     @property
     def is_exact(self) -> Tensor:
         """`B x n`: the runs that count, and are not censored."""
         return self.kept & (self.side == 0)
 
+    @property
+    def counted(self) -> Tensor:
+        """`y`, with NaN for a run that is discounted."""
+        return self.y.where(self.kept, torch.nan)
+
+    @property
+    def ends(self) -> Tensor | None:
+        """`2 x B x n`: what each outcome lies between, if any is known only so far. Both are open if not."""
+        if self.step is None and not self.side.any():
+            return None
+        half = torch.zeros_like(self.y[:, :1]) if self.step is None else self.step / 2
+        is_rounded = self.is_exact & (half > 0)
+        low = (self.y - half).where(is_rounded | self.kept & (self.side > 0), -torch.inf)
+        return torch.stack([low, (self.y + half).where(is_rounded | self.kept & (self.side < 0), torch.inf)])
+
     def total(self, values: Tensor) -> Tensor:
         """Over each setting's runs: `... x n` to `... x s`."""
         return values.new_zeros(*values.shape[:-1], len(self.first)).index_add_(-1, self.group, values)
 
-    def observe(self, latent: Tensor, stretch: Tensor) -> Observations:
-        """For the outcomes on W other scales, with the slopes of those in y (both `W x B x n`): WB rows."""
+    def as_they_are(self) -> Observations:
+        """On the outcomes' own scale: B rows."""
+        one = torch.ones_like(self.y[None])
+        return self.observe(self.y[None], one, one, None if self.ends is None else self.ends[None])
+
+    def observe(self, latent: Tensor, stretch: Tensor, jacobian: Tensor, ends: Tensor | None) -> Observations:
+        """For the outcomes on W other scales: WB rows.
+
+        The slopes of those in y (`W x B x n`, like `latent`) are `stretch` for a known noise, and `jacobian`
+        for the density. The `ends` are on those scales too.
+        """
         kept = self.kept.to(latent).expand_as(latent)
         center, scale = _center_and_scale(latent, kept)
         z, stretch = ((latent - center) / scale).where(self.kept, 0), (stretch / scale).where(self.kept, 1)
@@ -161,11 +203,14 @@ class Runs:
         # Measuring from each setting's first run keeps identical repeats at a spread of exactly zero.
         start = z[..., self.first]
         y = start + self.total(weights * (z - start[..., self.group])) / weight
-        log_stretch = (stretch.log() - _LOG_ROOT_TAU).where(self.is_exact, 0)
+        is_number = self.kept if ends is None else self.kept & ends.isinf().all(1)
+        log_stretch = ((jacobian / scale).log() - _LOG_ROOT_TAU).where(is_number, 0)
         if self.known is None:
             known, share = is_empty.to(z) * IGNORED, ~is_empty / count
             within = self.total(kept * (z - y[..., self.group]).square())
-            degrees, offset = count - 1, self.total(log_stretch) - 0.5 * count.log()
+            # Repeats that round to the same value do not say how little they differ.
+            degrees = (self.total(kept * is_number) - 1).clamp_min(0)
+            offset = self.total(log_stretch) - 0.5 * (degrees + 1).log()
         else:
             # Known variances say all that repeats could, so only each setting's mean counts.
             known, share = weight.reciprocal(), torch.full_like(y, float(self.extra_noise))
@@ -173,11 +218,13 @@ class Runs:
             offset = self.total(log_stretch) / count
         offset = offset + 0.5 * math.log(IGNORED) * is_empty.to(y)
         X = self.X.expand(len(latent), -1, -1, -1)
-        parts = [X, y, known, share, within, degrees, center[..., 0], scale[..., 0], offset]
-        if self.side.any():
-            parts += [(self.side * kept)[..., self.first], y, torch.zeros_like(y)]
-        X, y, known, share, within, degrees, *rest = (part.flatten(0, 1) for part in parts)
-        data = Observations(X, y, known, share, within, degrees, self.floor, *rest)
+        parts = [X, y, known, share, within, degrees]
+        X, y, known, share, within, degrees = (part.flatten(0, 1) for part in parts)
+        units = (center.flatten(), scale.flatten(), offset.flatten(0, 1))
+        data = Observations(X, y, known, share, within, degrees, self.floor, *units)
+        if ends is not None:
+            low, high = ((ends.movedim(1, 0) - center) / scale)[..., self.first].flatten(1, 2)
+            data = replace(data, likelihood=Between(low, high), site=torch.zeros_like(y))
         return data if self.blocks is None else replace(data, blocks=self.blocks.expand(len(X), -1, -1))
 
 

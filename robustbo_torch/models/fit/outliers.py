@@ -15,6 +15,7 @@ from torch import Tensor
 from robustbo_torch.models.fit.choosing import MOST_SEARCHED
 from robustbo_torch.models.fit.explanation import Explanation
 from robustbo_torch.models.fit.observations import IGNORED, Runs
+from robustbo_torch.models.fit.resolution import coarse_step
 from robustbo_torch.numerics import inverse_factor
 
 # The prior chance that a run's outcome is multiplied by each factor, and that it is anything at all.
@@ -128,6 +129,8 @@ def _worth_trying(found: Explanation) -> Tensor:
     tried |= _stands_apart(runs) & (surprise > _ODD * usual) & (found.blend.variance[:, None] > _NOISY)
     tried &= (surprise == most[:, runs.group]) & (surprise > 2)
     tried &= ~_is_confirmed(runs, check, tried)
+    # On a coarse scale a rare value is a rare event, and a slip would have left the scale.
+    tried &= coarse_step(runs.counted) == 0
     return tried & ((tried | ~runs.kept).sum(-1, keepdim=True) <= _MOST_STRAY * count)
 
 
@@ -175,7 +178,7 @@ def _judge(found: Explanation, tried: Tensor) -> tuple[Tensor, Tensor]:
         is_possible = (found.warp.to_outcome(latent) - y).abs() <= 1e-6 * (y.abs() + stretch)
         return (_log_student((z - check.mean) / sd, _DEGREES) - stretch.log()).where(is_possible, -torch.inf)
 
-    low, high = runs.y.where(runs.kept, torch.nan).nanquantile(
+    low, high = runs.counted.nanquantile(
         sd.new_tensor([0.0, 1.0]), dim=-1, keepdim=True
     )
     width = (high - low).maximum(1e-12 * high.abs() + 1e-300)

@@ -1,20 +1,30 @@
-"""What a fit weighed, kept for its hyperparameter uncertainty."""
+"""What a fit weighed, kept so that its posterior can be drawn when it is asked for."""
 
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from robustbo_torch.models.fit.candidates import Candidate
-from robustbo_torch.models.fit.evidence import Solved
+from robustbo_torch.models.fit.sampling import Particles, evenly, sample
 from robustbo_torch.models.fit.warps import Warp
-from robustbo_torch.numerics import cholesky, in_chunks, normal_draws
+from robustbo_torch.models.variances import VarianceFunction
 
-_KEPT = 32
-_LEAST_WEIGHT = 0.02
+MEMBERS = 32
+# Laplace's estimate of a share that is not worth sampling: a candidate's, and a whole group's.
+_LEAST_WEIGHT, _LEAST_OF_A_GROUP = 0.01, 0.03
+# Fewer particles serve where the candidates have more settings than this between them.
+_FEW = 150
+
+
+class Group(NamedTuple):
+    """m members of one structure for each of B problems. A problem that needs fewer repeats its last."""
+
+    members: Candidate  # mB rows, each at a draw of its parameters
+    count: Tensor  # B: how many of the `MEMBERS` are here
 
 
 @dataclass(frozen=True)
@@ -22,6 +32,7 @@ class Fit:
     """What a fit saw and weighed, for B rows that are `shape` (`batch x m`) in the model.
 
     `fingerprint` is of the model as it was fitted. Once that has changed, this record is about another model.
+    `known` is the noise that was not learnt: in the user's units, unless it `is_latent`.
     """
 
     candidates: Sequence[Candidate]
@@ -30,58 +41,45 @@ class Fit:
     bounds: Tensor
     shape: torch.Size
     fingerprint: Tensor
+    known: VarianceFunction | None = None
+    is_latent: bool = False
 
     @cached_property
-    def draws(self) -> list[tuple[Candidate, Tensor, Tensor, Tensor]]:
-        """Each likely candidate, with its weight (`B`) and draws of its parameters and constant mean."""
+    def groups(self) -> list[Group]:
+        """`MEMBERS` equally likely GPs for each row."""
+        alike = self._alike()
+        is_few = sum(len(each.data.y[0]) * len(each.score) for each in alike) <= _FEW * self.shape.numel()
+        size, problems = MEMBERS if is_few else MEMBERS // 2, self.shape.numel()
+        sampled = [sample(candidates, size) for candidates in alike]
+        scores = [each.score.view(-1, problems) for each in sampled]
+        chosen = evenly(torch.cat(scores).softmax(0), MEMBERS)
+        counts = torch.nn.functional.one_hot(chosen, sum(map(len, scores))).sum(0).mT.split([*map(len, scores)])
+        return [_group(*parts) for parts in zip(alike, sampled, counts, strict=True) if parts[-1].any()]
+
+    def _alike(self) -> list[Candidate]:
+        """The likely candidates, joined by their structure, and by whether a mean has a closed form."""
         weights = torch.stack([candidate.score for candidate in self.candidates]).softmax(0)
-        weights = weights * (weights > _LEAST_WEIGHT)
-        kept = weights.any(-1).nonzero()[:, 0].tolist()
-        candidates = [self.candidates[index] for index in kept]
-        thetas, constants, corrections = zip(*map(_draw, candidates), strict=True)
-        weights = (weights[kept].log() + torch.stack(corrections)).softmax(0)
-        return list(zip(candidates, weights, thetas, constants, strict=True))
+        is_live = weights >= weights.amax(0).clamp_max(_LEAST_WEIGHT)
+        kinds: dict[object, list[int]] = {}
+        for index in weights.sum(-1).argsort(descending=True, stable=True).tolist():
+            candidate = self.candidates[index]
+            if is_live[index].any():
+                is_linear = all(self.warps[warp].is_linear for warp in candidate.warp.unique().tolist())
+                kinds.setdefault((candidate.evidence.structures, is_linear), []).append(index)
+        return [
+            Candidate.joined([self.candidates[index] for index in own])
+            for own in kinds.values()
+            if (weights[own].sum(0) >= weights.amax(0).clamp_max(_LEAST_OF_A_GROUP)).any()
+        ]
 
 
-@torch.no_grad()
-def _draw(candidate: Candidate) -> tuple[Tensor, Tensor, Tensor]:
-    """Parameters (`M x B x P`) from their posterior, by importance resampling; their constant means; and what
-    the proposals add (`B`) to Laplace's estimate of the log evidence, where enough of them have weight.
-
-    Half of the proposals come from the Laplace approximation. The other half come from the prior, and find
-    the other explanations that a few runs allow.
-    """
-    evidence, data, mode = candidate.evidence, candidate.data, candidate.theta
-    problems, settings = data.y.shape
-    count = max(16, min(128, int(128 * (40 / settings) ** 2)))
-    centers = torch.stack([mode, evidence.mean.expand_as(mode)]).unsqueeze(-2)
-    factors = cholesky(
-        torch.stack([candidate.curvature, evidence.precision.expand_as(candidate.curvature)]), 0.0
-    )
-    normals = normal_draws(count, mode.shape[-1], 0, mode).expand(*factors.shape[:2], -1, -1)
-    draws = centers + torch.linalg.solve_triangular(factors, normals, upper=False, left=False)
-    draws = torch.cat([*draws], dim=-2)
-    log_density = factors.diagonal(dim1=-2, dim2=-1).log().sum(-1, keepdim=True)
-    log_density = (log_density - 0.5 * ((draws - centers) @ factors).square().sum(-1)).logsumexp(0).mT
-
-    def solve(thetas: Tensor) -> Tensor:
-        rows = torch.arange(problems, device=mode.device).repeat(len(thetas))
-        solved: Solved = evidence.solve(thetas.flatten(0, 1), data[rows])
-        return torch.stack([solved.loss, solved.constant], dim=-1).unflatten(0, thetas.shape[:2])
-
-    draws = draws.movedim(1, 0)
-    allowed = draws.clamp(*evidence.limits)
-    loss, constant = in_chunks(solve, allowed, problems * settings**2).unbind(-1)
-    # Beyond a limit the likelihood is that on the limit, but the prior keeps falling.
-    log_weight = evidence.penalty(allowed) - evidence.penalty(draws) - loss - log_density
-    # Evenly spaced picks along the lengthscale, which matters most, scatter less than random ones.
-    order = (allowed @ evidence.named("lengthscale")).argsort(dim=0, stable=True)
-    log_weight = log_weight.nan_to_num(-torch.inf).gather(0, order)
-    laplace = -candidate.loss - factors[0].diagonal(dim1=-2, dim2=-1).log().sum(-1)
-    correction = log_weight.logsumexp(0) - math.log(count) - laplace
-    correction = correction.where(log_weight.softmax(0).square().sum(0) < 1 / 8, 0)
-    # In many dimensions one proposal would take all the weight.
-    weight = log_weight.clamp_max(log_weight.topk(4, dim=0).values[-1]).softmax(0)
-    shares = (torch.arange(_KEPT, device=weight.device).to(weight) + 0.5) / _KEPT
-    kept = order.gather(0, (weight.cumsum(0) < shares[:, None, None]).sum(1))
-    return allowed.take_along_dim(kept.unsqueeze(-1), 0), constant.gather(0, kept), correction
+def _group(candidates: Candidate, particles: Particles, counts: Tensor) -> Group:
+    """With `counts` (`k x B`) evenly spaced particles of each of the k `candidates` (kB rows)."""
+    total, ends = counts.sum(0), counts.cumsum(0)
+    steps = torch.arange(int(total.max()), device=total.device).unsqueeze(-1).minimum((total - 1).clamp_min(0))
+    owner = (steps.unsqueeze(1) >= ends).sum(1).clamp_max(len(counts) - 1)
+    rows = (owner * len(total) + torch.arange(len(total), device=total.device)).flatten()
+    count, size = counts.gather(0, owner).clamp_min(1), len(particles.theta)
+    picks = ((2 * (steps - ends.gather(0, owner) + count) + 1) * size // (2 * count)).clamp(0, size - 1).flatten()
+    theta, constant = particles.theta[picks, rows], particles.constant[picks, rows]
+    return Group(replace(candidates[rows], theta=theta, constant=constant), total)

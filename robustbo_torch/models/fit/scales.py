@@ -1,12 +1,15 @@
-"""The warps that a table's outcomes might call for, with their prior chances."""
+"""The warps and the kinds of noise that a table's outcomes might call for, with their prior chances."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
+from robustbo_torch.models.fit.evidence import ANY_NOISE, USUAL_NOISE
+from robustbo_torch.models.fit.families import Family
 from robustbo_torch.models.fit.observations import Observations, Runs
+from robustbo_torch.models.fit.resolution import neighbours
 from robustbo_torch.models.fit.warps import Linear, Log, Logit, Root, Warp
 
 SCALES = ("auto", "linear", "log")
@@ -15,6 +18,11 @@ _SHIFTS = 10
 _PRIOR_ODDS = (1.0, 0.15, 0.3, 0.01)
 # With fewer distinct outcomes the Jacobian, not the shape of the response, would decide.
 _LEAST_DISTINCT = 6
+# The prior chance of the usual noise. It is weighed as an explanation of its own, since a climb would find
+# only one of "noisy" and "rough". With so many settings, or degrees of freedom among repeats, the runs decide.
+_NOISY, _MANY_SETTINGS, _MANY_REPEATS = 0.75, 60, 4
+# As many as a central composite design has.
+_CLASSICAL_LEVELS = 5
 
 
 @dataclass(frozen=True)
@@ -23,16 +31,41 @@ class Catalogue:
 
     warps: list[Warp]
     log_prior: Tensor  # W x B: minus infinity where a warp cannot serve
-    tier: Tensor  # W: 0 for none, 1 for a logarithm from a natural anchor, 2 for a root, 3 for a shift
+    tier: Tensor  # W: 0 for none, 1 for a logarithm from a natural anchor, 2 for a root, 3 for a shift; ½ if noisy
+    noise_prior: Tensor | None = None  # W x 2, as in `Observations`
 
     def observe(self, runs: Runs) -> Observations:
         """WB rows. One whose warp cannot serve has the outcomes as they are."""
-        latent = torch.stack([warp.to_latent(runs.y) for warp in self.warps])
-        stretch = torch.stack(
-            [warp.slope(z).reciprocal() for warp, z in zip(self.warps, latent, strict=True)]
+        below, above = neighbours(runs.counted)
+        serves, ends = self.log_prior.isfinite()[:, None, :, None], runs.ends
+        y = torch.stack([runs.y, below, above, *(() if ends is None else ends)])
+        found = {warp: warp.to_latent(y.nan_to_num(posinf=0, neginf=0)) for warp in set(self.warps)}
+        latent = torch.stack([found[warp] for warp in self.warps]).where(serves & y.isfinite(), y)
+        slopes = torch.stack([warp.slope(z) for warp, z in zip(self.warps, latent[:, 0], strict=True)])
+        stretch = slopes.reciprocal().where(serves[:, 0], 1.0)
+        # Outcomes that differ only in their last digits have no slope between them.
+        is_apart = above - below > 1e-9 * runs.y.abs()
+        jacobian = ((latent[:, 2] - latent[:, 1]) / (above - below)).where(is_apart, stretch)
+        data = runs.observe(latent[:, 0], stretch, jacobian, None if ends is None else latent[:, 3:])
+        if self.noise_prior is None:
+            return data
+        return replace(data, noise_prior=self.noise_prior.repeat_interleave(len(runs.y), dim=0)[:, None])
+
+    def with_family(self, family: Family, levels: Tensor) -> Tensor:
+        """`W x B`: the log of the prior chance of `family` under each warp, for runs at `levels` (`B`)."""
+        if_noisy = family.if_classical * (levels <= _CLASSICAL_LEVELS) if family.serves_noise else -math.inf
+        is_noisy = (self.tier % 1 > 0).unsqueeze(-1)
+        return (self.log_prior + if_noisy).where(is_noisy, self.log_prior) + family.log_prior
+
+    def also_noisy(self) -> "Catalogue":
+        """With every warp a second time, under the usual noise, and in tiers of its own."""
+        priors = self.log_prior.new_tensor([[math.log(p.typical), p.sd] for p in (ANY_NOISE, USUAL_NOISE)])
+        return Catalogue(
+            2 * self.warps,
+            torch.cat([self.log_prior + math.log(1 - _NOISY), self.log_prior + math.log(_NOISY)]),
+            torch.cat([self.tier, self.tier + 0.5]),
+            priors.repeat_interleave(len(self.warps), dim=0),
         )
-        serves = self.log_prior.isfinite().unsqueeze(-1)
-        return runs.observe(latent.where(serves, runs.y), stretch.where(serves, 1.0))
 
     @classmethod
     def of_one(cls, warp: Warp, runs: Runs) -> "Catalogue":
@@ -50,9 +83,15 @@ def beyond_support(Y: Tensor, support: tuple[float, float]) -> Tensor:
 
 def catalogue(runs: Runs, scale: str, support: tuple[float, float]) -> Catalogue:
     """For minus the outcomes, it is the mirror image."""
+    warps, settings = _warps(runs, scale, support), len(runs.first)
+    is_open = settings <= _MANY_SETTINGS and len(runs.group) - settings < _MANY_REPEATS
+    return warps.also_noisy() if is_open and (runs.known is None or runs.extra_noise) else warps
+
+
+def _warps(runs: Runs, scale: str, support: tuple[float, float]) -> Catalogue:
     if scale == "linear":
         return Catalogue.of_one(Linear(), runs)
-    y = runs.y.where(runs.kept, torch.nan)
+    y = runs.counted
     low, middle, high = y.nanquantile(y.new_tensor([0.0, 0.5, 1.0]), dim=-1, keepdim=True)
     one, span = torch.ones_like(low), (high - low).where(high > low, 1.0)
 

@@ -64,7 +64,7 @@ def fit_gp(
         raise ValueError(f"kernel must be one of {tuple(_KERNELS)}, but is {kernel!r}.")
     X, Y, bounds, known = checked(X, Y, bounds, Yvar)
     runs = Runs.of(X, Y, torch.zeros_like(Y), bounds, known, extra_noise)
-    data = runs.observe(runs.y[None], torch.ones_like(runs.y[None]))
+    data = runs.as_they_are()
     seen, zero = data.thinned(MOST_FITTED), torch.zeros_like(data.center)
     evidences = [Evidence([structure], Inputs(X.shape[-1]), seen) for structure in _KERNELS[kernel]]
     candidates = [fit_candidate(evidence, seen, zero.long(), zero, 1e-4) for evidence in evidences]
@@ -85,7 +85,9 @@ def fit_gp(
         constant = typical + by_column(learnt * data.scale[:, None].square(), X)
         model.run_variance = RunVariance(constant, Yvar if callable(Yvar) else None)
     if len(runs.first) <= _MOST_RECORDED:
-        record = Fit(candidates, [Linear()], (-math.inf, math.inf), bounds, shape, fingerprint(model))
+        stated = Yvar if callable(Yvar) else None if known is None else RunVariance(known.mean(-2, True))
+        parts = (bounds, shape, fingerprint(model), stated)
+        record = Fit(candidates, [Linear()], (-math.inf, math.inf), *parts)
         model.evidence = record  # type: ignore[assignment]
     return model
 

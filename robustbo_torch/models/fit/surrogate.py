@@ -15,12 +15,13 @@ from torch import Tensor
 
 from robustbo_torch.models.fit.assembly import assemble, by_column, checked
 from robustbo_torch.models.fit.choosing import MOST_SEARCHED, leads_among
-from robustbo_torch.models.fit.explanation import Description, Explanation, explain
+from robustbo_torch.models.fit.explanation import Description, Explanation, explain, unseen_error
 from robustbo_torch.models.fit.model import Blocks, SurrogateGP, SurrogateList
 from robustbo_torch.models.fit.observations import Lead, Runs
 from robustbo_torch.models.fit.outliers import without_strays
 from robustbo_torch.models.fit.pooling import RunVariance, group_rows
 from robustbo_torch.models.fit.record import Fit
+from robustbo_torch.models.fit.resolution import coarse_step
 from robustbo_torch.models.fit.scales import SCALES, Catalogue, beyond_support, catalogue
 from robustbo_torch.models.fit.transform import WarpTransform
 from robustbo_torch.models.fit.warps import within
@@ -30,6 +31,9 @@ from robustbo_torch.models.structures.structure import Inputs
 from robustbo_torch.models.variances import OneOutput, VarianceFunction
 from robustbo_torch.numerics import tensor_like
 
+# In steps of the rounding: a model that errs by less than the first has found an exact formula in round
+# numbers, and a noise of more than the second blurs the steps, so that a cell is as good as a number.
+_EXACT, _BLURRED = 0.05, 0.4
 # From a first model and the runs that it trusts, on its latent scale, to the noise variance there, if any.
 NoiseModel = Callable[[SurrogateGP, Tensor, Tensor], VarianceFunction | None]
 
@@ -157,6 +161,8 @@ class Recipe:
         runs = Runs.of(X, *self._saturated(Y.double(), side), bounds, known, extra_noise, blocks)
         runs = replace(runs, leads=leads)
         found = without_strays(runs, self._explain) if self.discounts else self._explain(runs)
+        if (step := _telling_step(found)).any():
+            found = self._explain(replace(found.runs, step=step))
         typical = None if known is None or callable(Yvar) else RunVariance(known.mean(-2, keepdim=True))
         model = self._model(X, bounds, found, Yvar if callable(Yvar) else typical, is_latent=False)
         runs, warp = found.runs, found.warp
@@ -211,22 +217,34 @@ class Recipe:
             model = assemble(SurrogateGP, X[..., runs.first, :], bounds, fitted, kernel, transform)
         learnt = fitted.nugget + fitted.variance[:, None] * (known is None or runs.extra_noise)
         learnt = learnt + fitted.shifts.sum(-1, keepdim=True)
-        is_latent |= found.warp.is_linear
+        adds = is_latent or found.warp.is_linear
         constant = by_column(learnt * scale.square(), X)
-        model.run_variance = RunVariance(constant, known if is_latent else None)
-        model.known_variance = None if is_latent else known
-        model.is_noisy = bool((learnt > 1e-6).any()) or (is_latent and known is not None)
+        model.run_variance = RunVariance(constant, known if adds else None)
+        model.known_variance = None if adds else known
+        model.is_noisy = bool((learnt > 1e-6).any()) or (adds and known is not None)
         model.blocks, model.group, model.recipe = blocks, runs.group, self
         model.suspects = _indices(runs.kept.view(*batch, -1).tolist())
         model.is_measured = runs.total(runs.is_exact.double()).view(*batch, -1) > 0
+        model.step = 0.0 if runs.step is None else float(runs.step.max())
         model.description = Description.of(found, self.support)
         if len(runs.first) <= MOST_SEARCHED:
-            shape = torch.Size([*batch, 1])
-            record = Fit(
-                found.candidates, found.catalogue.warps, self.support, bounds, shape, fingerprint(model)
-            )
+            parts = (bounds, torch.Size([*batch, 1]), fingerprint(model), known, is_latent)
+            record = Fit(found.candidates, found.catalogue.warps, self.support, *parts)
             model.evidence = record  # type: ignore[assignment]
         return model
+
+
+def _telling_step(found: Explanation) -> Tensor:
+    """`B x 1`: the step that the outcomes are rounded to, where reading them as numbers misleads; or zero."""
+    runs, fitted = found.runs, found.blend
+    step = coarse_step(runs.counted)
+    if not step.any():
+        return step
+    latent = found.warp.to_latent(runs.y)
+    size = step / (fitted.data.scale[:, None] * found.warp.slope(latent).mean(-1, keepdim=True))
+    repeats_agree = ((runs.y == runs.y[:, runs.first[runs.group]]) & runs.kept).sum(-1) == runs.kept.sum(-1)
+    noise = fitted.noise.median(-1, keepdim=True).values.sqrt()
+    return step * repeats_agree[:, None] * (unseen_error(fitted) > _EXACT * size) * (noise < _BLURRED * size)
 
 
 def _indices(kept: list[Any]) -> list[Any]:

@@ -70,6 +70,11 @@ class Warp(ABC):
         """The same among the runs, but trusted `factor` times as far beyond them."""
         return self
 
+    def latent_variance(self, z: Tensor, variance: Tensor) -> Tensor:
+        """Of a noise in the outcome's units, at z. Its slope is taken one sd to each side, and is never zero."""
+        y, sd = self.to_outcome(z), (variance.abs() + torch.finfo(z.dtype).tiny ** 0.5).sqrt()
+        return 2 * variance / sum(self.slope(self.to_latent(y + side * sd)).square() for side in (-1, 1))
+
     def nodes(self, mean: Tensor, sd: Tensor, count: int) -> tuple[Tensor, Tensor]:
         """Latent values and weights, on a new first dimension, for averages of g over a normal."""
         normals, weights = gauss_rule(True, count, mean)

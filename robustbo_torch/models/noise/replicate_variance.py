@@ -1,5 +1,6 @@
 """The noise of a process, learnt from the spread between repeated runs."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -69,14 +70,22 @@ class ReplicateVariance(Variance):
 
     def __call__(self, X: Tensor) -> Tensor:
         """With a batch of problems, `X` is `... x batch x q x d`."""
+        return self._of(self._at, X)
+
+    def log_error(self, X: Tensor) -> Tensor:
+        """The posterior sd of the log variance, with the shapes of a call."""
+        level = self._log.whiten.sum(-2).square().sum(-1, keepdim=True).reciprocal()
+        return self._of(lambda unit: (self._log.at(unit.unsqueeze(-3))[1] + level).sqrt().mT, X)
+
+    def _of(self, function: Callable[[Tensor], Tensor], X: Tensor) -> Tensor:
         if X.shape[-1:] != self._center.shape:
             raise ValueError(f"X must be ... x {len(self._center)}, but has shape {tuple(X.shape)}.")
         unit = (X.double() - self._center) @ self._scale
         if len(self._shape) > 1:
-            variance = self._at(unit)
+            variance = function(unit)
         else:
             rows = unit.reshape(-1, unit.shape[-1])
-            variance = in_chunks(self._at, rows, self._log.weights.numel()).view(*X.shape[:-1], *self._shape)
+            variance = in_chunks(function, rows, self._log.weights.numel()).view(*X.shape[:-1], *self._shape)
         return variance.to(X.dtype) if X.is_floating_point() else variance
 
     def _at(self, unit: Tensor) -> Tensor:

@@ -1,50 +1,78 @@
-"""The other structures, warps and hyperparameters that the runs allow, which one GP leaves out."""
+"""A fit's members as GPs in the user's units."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from robustbo_torch.models.fit.evidence import nugget
+from robustbo_torch.models.fit.pooling import RunVariance
 from robustbo_torch.models.fit.record import Fit
-from robustbo_torch.models.fit.warps import Warp, pick, within
+from robustbo_torch.models.fit.warps import Warp, pick
 from robustbo_torch.models.posterior.priors import StructuredPrior, Term
+from robustbo_torch.models.variances import OneOutput
 
 
 class Alternative(NamedTuple):
-    """A candidate with M equally likely draws of its parameters."""
+    """The m members that share a structure. The first `count` are a problem's own."""
 
-    prior: StructuredPrior  # with the batch `M x batch`
-    y: Tensor  # batch x n, on the latent scale of `warp`
-    noise: Tensor  # M x batch x n
-    warp: Warp
-    weight: Tensor  # batch
-    shared: Tensor | None  # M x batch x n x n, from blocks
+    prior: StructuredPrior  # with the batch `m x batch`
+    y: Tensor  # m x batch x n, each on the latent scale of its warp
+    noise: Tensor  # m x batch x n
+    run_variance: Callable[[Tensor], Tensor]
+    known_variance: Callable[[Tensor], Tensor] | None
+    shared: Tensor | None  # m x batch x n x n, from blocks
+    shifts: Tensor  # m x batch x G: the variances of new blocks
+    warp: Tensor  # m x batch: an index into `Alternatives.warps`
+    count: Tensor  # batch
 
 
-def alternatives_of(fit: Fit, output: int, like: Tensor) -> list[Alternative]:
-    """In the user's units, on the device and in the dtype of `like`."""
+class Alternatives(NamedTuple):
+    groups: list[Alternative]
+    warps: Callable[[Tensor], Warp]  # from indices, `... x batch`
+    support: tuple[float, float]
 
-    def own(values: Tensor, axis: int = 0) -> Tensor:
-        """The rows on `axis` become this output's batch."""
-        return values.unflatten(axis, fit.shape).select(axis + len(fit.shape) - 1, output).to(like)
+
+def alternatives_of(fit: Fit, output: int, like: Tensor) -> Alternatives:
+    """On the device and in the dtype of `like`."""
+
+    def own(rows: Tensor) -> Tensor:
+        """`mB x ...` to `m x batch x ...`, of this output."""
+        rows = rows.unflatten(0, (-1, *fit.shape)).select(len(fit.shape), output)
+        return rows.to(like if rows.is_floating_point() else like.device)
 
     low, high = fit.bounds.to(like).unsqueeze(-2)
-    found = []
-    for candidate, weight, theta, constant in fit.draws:
-        data, evidence = candidate.data, candidate.evidence
+    known, groups = None if fit.known is None else OneOutput(fit.known, output, True), []
+    for members, count in fit.groups:
+        data, evidence, theta = members.data, members.evidence, members.theta
         center, scale = data.center[:, None], data.scale[:, None]
         terms, diagonal = [], torch.zeros_like(data.y)
         for structure, settings in zip(evidence.structures, evidence.settings(theta), strict=True):
             diagonal = diagonal + structure.diagonal(settings, data.X)
             settings["signal"] = settings["signal"] * scale.square().unsqueeze(-1)
-            settings = {name: own(value, 1) for name, value in settings.items()}
+            settings = {name: own(value) for name, value in settings.items()}
             terms.append(Term(structure, settings, (low + high) / 2, high - low))
-        prior = StructuredPrior(own(center + scale * constant.unsqueeze(-1), 1), terms)
-        noise = data.known + data.share * theta[..., -1:].exp() + nugget(diagonal, data.floor)
-        warp = within(pick(fit.warps, candidate.warp).map(own), fit.support, like)
-        y = own(center + scale * data.y)
-        blocks = data.shared(evidence.shifts(theta) * scale.square())
-        shared = own(torch.stack(blocks).sum(0), 1) if blocks else None
-        found.append(Alternative(prior, y, own(scale.square() * noise, 1), warp, own(weight), shared))
-    return found
+        variance, floor = theta[..., -1:].exp(), nugget(diagonal, data.floor)
+        shifts = evidence.shifts(theta) * scale.square()
+        learnt = scale.square() * (variance * data.share.any(-1, True) + floor) + shifts.sum(-1, True)
+        blocks = data.shared(shifts)
+        groups.append(
+            Alternative(
+                StructuredPrior(own(center + scale * members.constant[:, None]), terms),
+                own(center + scale * data.y),
+                own(scale.square() * (data.known + data.share * variance + floor)),
+                OneOutput(RunVariance(own(learnt).unsqueeze(-1), known if fit.is_latent else None), 0),
+                None if known is None or fit.is_latent else OneOutput(known, 0),
+                own(torch.stack(blocks).sum(0)) if blocks else None,
+                own(shifts),
+                own(members.warp),
+                own(count)[0],
+            )
+        )
+
+    def warps(index: Tensor) -> Warp:
+        used, places = index.unique(return_inverse=True)
+        return pick([fit.warps[number].map(lambda value: own(value)[0]) for number in used.tolist()], places)
+
+    return Alternatives(groups, warps, fit.support)

@@ -33,13 +33,14 @@ class Belief:
     units. This class has no warp, and the two are the same.
     """
 
+    # Filled on first use by `posterior_of`.
+    posterior: Any = None
+
     def __init__(self, output: ExactOutput, cubature: Cubature, sign: float = 1.0) -> None:
         self.output, self.warp, self.sign = output, output.warp, sign
         self.prior, self.scatter = self._average(cubature), cubature.scatter
         X, y, prior = output.X, output.y, self.prior
         self._X, self._noise = X, output.noise
-        # Filled on first use by `mixture.members`.
-        self.members: list[Any] | None = None
         self._whiten = self._factorise()
         self._weights = (y - prior.prior.mean(X)).unsqueeze(-1) if X.shape[-2] else y.unsqueeze(-1)
         self._weights = self._whiten @ matmul(self._weights.mT, self._whiten).mT
@@ -50,7 +51,7 @@ class Belief:
     def over(self, cubature: Cubature) -> Self:
         """The same, with F averaged over `cubature`."""
         belief = copy.copy(self)
-        belief.prior, belief.scatter, belief.members = self._average(cubature), cubature.scatter, None
+        belief.prior, belief.scatter = self._average(cubature), cubature.scatter
         return belief
 
     def _factorise(self) -> Tensor:
@@ -74,6 +75,16 @@ class Belief:
     def run_variance(self, X: Tensor) -> Tensor:
         """The noise of one new run: `... x n x d` to `... x n`."""
         return self.output.run_variance(X)
+
+    def process_variance(self, X: Tensor) -> Tensor:
+        """The part of a run's noise that is not the gauge's: `... x n x d` to `... x n`."""
+        known, variance = self.output.known_variance, self.output.run_variance(X)
+        if known is None and not self.output.gauge:
+            return variance
+        rest = (0 if known is None else known(X)) - torch.full_like(X[..., 0], self.output.gauge or 0.0)
+        if not self.warp.unclipped.is_linear:
+            rest = self.warp.unclipped.latent_variance(self.sign * self.mean(X), rest)
+        return (variance + rest).clamp_min(0)
 
     def left_out(self) -> tuple[Tensor, Tensor]:
         """Each run less its prediction from the others, and the variance of that: `batch x r`."""
@@ -124,14 +135,6 @@ class Belief:
     def as_normal(self, values: Values) -> Values:
         """With the mean of the normal distribution that stands for them on the latent scale."""
         return values
-
-    def quantiles(self, values: Values, normals: Tensor, stretch: Tensor | float = 1.0) -> Tensor:
-        """Of the outcomes that `values` stand for, at the levels of `normals` (`s`): `s x ... x n`.
-
-        `stretch` multiplies the latent sd.
-        """
-        sd = stretch * self.variance(values).sqrt()
-        return values.mean + sd * normals.view(-1, *[1] * values.mean.dim())
 
     def _mean(self, X: Tensor, averaged: bool) -> tuple[Tensor, Tensor, Tensor | None]:
         mean = self.prior.mean(X) if averaged else self.prior.prior.mean(X)

@@ -28,7 +28,7 @@ from robustbo_torch.models.fit.record import Fit
 from robustbo_torch.models.fit.transform import WarpTransform
 from robustbo_torch.models.fit.warps import Linear, Warp
 from robustbo_torch.models.following import fingerprint
-from robustbo_torch.models.posterior.alternatives import Alternative, alternatives_of
+from robustbo_torch.models.posterior.alternatives import Alternatives, alternatives_of
 from robustbo_torch.models.posterior.extension import beyond_the_cube
 from robustbo_torch.models.posterior.priors import Prior, StructuredPrior, Term
 from robustbo_torch.models.structures.features import SumKernel
@@ -50,11 +50,15 @@ class ExactOutput:
     noise: Tensor  # batch x n
     run_variance: Callable[[Tensor], Tensor]  # ... x q x d to ... x q
     # The other models that the runs allow. Only our own fits know of any.
-    alternatives: Callable[[], list[Alternative]] | None = None
+    alternatives: Callable[[], Alternatives] | None = None
     warp: Warp = field(default_factory=Linear)
     is_noisy: bool = True  # whether `run_variance` is more than rounding
     known_variance: Callable[[Tensor], Tensor] | None = None  # of further noise, in the user's units
     shared: Tensor | None = None  # batch x n x n: the covariance of the runs' shifts by their blocks
+    # Where the noise is a process's, as in a study: the part of its variance, in the user's units, that is not.
+    gauge: float | None = None
+    # The sd of the logarithm of `run_variance`, as far as the `alternatives` do not differ in it.
+    noise_error: Callable[[Tensor], Tensor] | None = None
 
 
 def training_inputs(model: Any, dim: int | None = None) -> Tensor | None:

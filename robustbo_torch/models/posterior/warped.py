@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import torch
 from torch import Tensor
 
@@ -14,45 +12,9 @@ from robustbo_torch.models.posterior.reading import ExactOutput
 from robustbo_torch.numerics import in_chunks
 from robustbo_torch.variation.cubature import Cubature
 
-# The nodes that an average affords if it takes no variances: five for each of five inputs.
-_MANY = 3125
-
 
 def believe(output: ExactOutput, cubature: Cubature, sign: float) -> Belief:
     return (Belief if output.warp.is_linear else WarpedBelief)(output, cubature, sign)
-
-
-def _typical_inside(belief: Belief, cubature: Cubature, X: Tensor) -> Tensor:
-    """g of the latent mean, averaged over the nodes that do not fail: `... x n x d` to `... x n`."""
-    points, weights = AveragedPrior(belief.output.prior, cubature).nodes(X)
-    outcomes = belief.warp.to_outcome(belief.sign * belief.mean(points))
-    return (outcomes.unflatten(-1, weights.shape[-2:]) * weights).sum(-1)
-
-
-class NodeError:
-    """What a warped belief's few nodes miss of F at `X` (`... x n x d`), judged by the mean of `belief`.
-
-    After many exact runs this is far more than the error of f.
-    """
-
-    def __init__(self, belief: Belief, X: Tensor) -> None:
-        self._belief, self._X = belief, X
-
-    @cached_property
-    def _reference(self) -> Tensor:
-        return _typical_inside(self._belief, Cubature(self._belief.scatter, _MANY, most=_MANY), self._X)
-
-    def corrected(self, values: Values, other: Belief) -> Values:
-        """The `values` that `other`, a belief from the same runs or one of its members, has at `X`."""
-        if not values.averaged or other.warp.is_linear or other.prior.cubature.is_exact:
-            return values
-        rough = _typical_inside(self._belief, other.prior.cubature, self._X)
-        missed = other.warp.to_latent(self._reference) - other.warp.to_latent(rough)
-        # Far from the runs, one belief may expect outcomes that the other's scale cannot hold.
-        missed = missed.where(missed.abs() < other.output.y.std(-1, keepdim=True), 0)
-        if values.mean.dim() > missed.dim():
-            missed = missed.unsqueeze(-other.output.y.dim() - 1)
-        return values._replace(mean=values.mean + other.sign * missed)
 
 
 class WarpedBelief(Belief):
@@ -130,7 +92,9 @@ class WarpedBelief(Belief):
 
     def typical(self, X: Tensor) -> Tensor:
         """F were the latent mean the truth, which takes no variances: `... x n x d` to `... x n`."""
-        return self._with_failures(_typical_inside(self, self.prior.cubature, X), self._inside(X))
+        points, weights = self.prior.nodes(X)
+        outcomes = self.warp.to_outcome(self.sign * self.mean(points)).unflatten(-1, weights.shape[-2:])
+        return self._with_failures((outcomes * weights).sum(-1), self._inside(X))
 
     def outcome(self, X: Tensor) -> Tensor:
         return self.expected(self.at(X))
@@ -164,9 +128,3 @@ class WarpedBelief(Belief):
         if not values.averaged:
             return values
         return values._replace(mean=self.centered(values.mean, self.variance(values)))
-
-    def quantiles(self, values: Values, normals: Tensor, stretch: Tensor | float = 1.0) -> Tensor:
-        latent = super().quantiles(self.as_normal(values), normals, stretch)
-        if values.averaged:
-            return self.average_outcome(latent, values.inside)
-        return self.to_outcome(latent, values.X)

@@ -1,0 +1,216 @@
+"""All that the runs allow of one output, and the one source of the draws behind every reported number.
+
+It is M equally likely GPs, its members, over structure, warp, hyperparameters and noise. They are one more
+batch dimension: points are `... x 1 x batch x k x d`, and draws `R x ... x M x batch x k`.
+"""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property, lru_cache
+
+import numpy as np
+import torch
+from scipy.special import chdtri, ndtri
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from robustbo_torch.models.fit.record import MEMBERS
+from robustbo_torch.models.fit.warps import FOR_NOISE, Warp, within
+from robustbo_torch.models.posterior import calibration
+from robustbo_torch.models.posterior.belief import Belief, Values
+from robustbo_torch.numerics import cholesky, in_chunks, inverse_factor, sobol, tensor_like
+from robustbo_torch.variation.cubature import Cubature
+
+# Up to the first number of points are drawn exactly. Among more, the second number fix all the others.
+_EXACT, _ANCHORS = 256, 128
+# The nodes of an average under a warp: in a draw, and for the best fit, which shows what the few miss.
+_FEW_NODES, _MANY_NODES = 16, 3125
+
+
+def posterior_of(belief: Belief, stream: int = 0) -> Posterior:
+    """Kept with the belief. The draws of different `stream`s are independent, as those of outputs are."""
+    if belief.posterior is None:
+        belief.posterior = Posterior(belief)
+    return belief.posterior.in_stream(stream)
+
+
+class Posterior:
+    """Around the `best` fit. Where nothing else is known, as of another's model, all members are that one."""
+
+    def __init__(self, best: Belief, with_members: bool = True) -> None:
+        self.best, self._stream, output = best, 0, best.output
+        # Of the members, among the dimensions of values.
+        self._axis = -output.y.dim() - 1
+        self._places = torch.arange(MEMBERS, device=output.y.device).view(-1, *[1] * (output.y.dim() - 1))
+        self._found = output.alternatives() if output.alternatives and with_members else None
+        self._groups, self._sizes, self._slots = [best], [MEMBERS], self._places
+        self.is_calibrated = self._found is not None
+        if self._found is None:
+            return
+        groups, warps, support = self._found
+        self._groups, self._sizes = [], [len(group.noise) for group in groups]
+        for group in groups:
+            parts = {name: getattr(group, name) for name in ("prior", "y", "noise", "shared")}
+            noises = {name: getattr(group, name) for name in ("run_variance", "known_variance")}
+            warp = within(warps(group.warp), support, output.X)
+            self._groups.append(Belief(replace(output, warp=warp, **parts, **noises), best.prior.cubature))
+        # A problem takes its own count of each group's members, and skips the rest.
+        counts = torch.stack([group.count for group in groups])
+        skipped = counts.new_tensor(self._sizes).view(-1, *self._places.shape[1:]) - counts
+        self._slots = self._places + ((self._places.unsqueeze(1) >= counts.cumsum(0)) * skipped).sum(1)
+
+    def in_stream(self, stream: int) -> Posterior:
+        if stream == self._stream:
+            return self
+        other = copy.copy(self)
+        other._stream, other._slots = stream, self._slots[np.random.default_rng(stream).permutation(MEMBERS)]
+        vars(other).pop("warp", None)
+        return other
+
+    @cached_property
+    def rough(self) -> Posterior:
+        """The best fit alone, for a search among many settings."""
+        return Posterior(self.best, with_members=False)
+
+    def with_members(self, X: Tensor) -> Tensor:
+        """`... x batch x k x d`, with room for the members."""
+        return X.unsqueeze(self._axis - 1)
+
+    @cached_property
+    def warp(self) -> Warp:
+        """Each member's."""
+        if self._found is None:
+            return self.best.warp
+        index = self._gathered([group.warp.unsqueeze(-1) for group in self._found.groups])
+        return within(self._found.warps(index.squeeze(-1)), self._found.support, self.best.output.X)
+
+    def _gathered(self, parts: list[Tensor]) -> Tensor:
+        """From each group's `... x m x batch x k`, where m may be one, to `... x M x batch x k`."""
+        joined = [
+            part.expand(*part.shape[: self._axis], size, *part.shape[self._axis + 1 :])
+            for part, size in zip(parts, self._sizes, strict=True)
+        ]
+        slots = self._slots.view(*[1] * (parts[0].dim() + self._axis), *self._slots.shape, 1)
+        return torch.cat(joined, dim=self._axis).take_along_dim(slots, self._axis)
+
+    def each(self, function: Callable[[Belief], Tensor]) -> Tensor:
+        """What `function` gives for each member: `... x M x batch x k`."""
+        return self._gathered([function(group) for group in self._groups])
+
+    def moments(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """Each member's mean and variance of f, on its own scale."""
+
+        def both(member: Belief) -> Tensor:
+            values = member.at(points)
+            return torch.stack([values.mean, member.variance(values)])
+
+        mean, variance = self.each(both)
+        return mean, variance
+
+    def process_variance(self, points: Tensor) -> Tensor:
+        """Each member's, on its own scale."""
+        variance = self.each(lambda member: member.process_variance(points))
+        if (error := self.best.output.noise_error) is None:
+            return variance
+        # Spread evenly, and out of step with the members' order.
+        normals = ndtri((((13 * np.arange(MEMBERS) + 7 * self._stream) % MEMBERS) + 0.5) / MEMBERS)
+        sd = error(points)
+        return variance * (sd * tensor_like(normals, sd).view(*self._places.shape, 1) - sd.square() / 2).exp()
+
+    @property
+    def shifts(self) -> Tensor | None:
+        """Each member's variance of a new block of each kind, `M x batch x G`, if it is known."""
+        return self._found and self._gathered([group.shifts for group in self._found.groups])
+
+    def draws(self, points: Tensor, count: int) -> Tensor:
+        """`count` joint draws of f in all, each on its member's scale."""
+        scale = self._scale(points)
+        parts = zip(self._groups, self._normals(count, points.shape[-2]), strict=True)
+        return self._gathered([self._joint(member, member.at(points), own, scale) for member, own in parts])
+
+    def averages(self, X: Tensor, cubature: Cubature, count: int) -> Tensor:
+        """As `draws`, of the mean outcome over the noise and the scatter at settings `X`, in its own units."""
+        scatter, scale, parts = cubature.scatter, self._scale(X), []
+        is_exact = [member.warp.is_linear or scatter.is_zero for member in self._groups]
+        if not all(is_exact):
+            few = max(_FEW_NODES, 2 * int(scatter.parts_per_input.sum()))
+            nodes = Cubature(scatter, few * (4 if X.shape[-2] == 1 else 1), most=4 * few)
+            points, weights = nodes(X)
+            missed = self._plug_in(X, Cubature(scatter, _MANY_NODES, most=_MANY_NODES)) - self._plug_in(X, nodes)
+            points, wider = points.flatten(-3, -2), scale.repeat_interleave(nodes.size, dim=-1)
+        normals = self._normals(count, X.shape[-2] * (1 if all(is_exact) else nodes.size))
+        for member, own, is_closed in zip(self._groups, normals, is_exact, strict=True):
+            if is_closed:
+                averaged = member if scatter.is_zero else member.over(cubature)
+                drawn = self._joint(averaged, averaged.at(X, not scatter.is_zero), own, scale)
+                parts.append(_outcome(member, drawn, X))
+            else:
+                drawn = self._joint(member, member.at(points), own, wider)
+                parts.append(_average(_outcome(member, drawn, points), weights, cubature) + missed)
+        return self._gathered(parts)
+
+    def _plug_in(self, X: Tensor, cubature: Cubature) -> Tensor:
+        """The average of the best fit's typical outcome."""
+
+        def average(X: Tensor) -> Tensor:
+            points, weights = cubature(X.movedim(0, -2))
+            outcomes = self.best.warp.to_outcome(self.best.mean(points.flatten(-3, -2)))
+            return _average(outcomes, weights, cubature).movedim(-1, 0)
+
+        return in_chunks(average, X.movedim(-2, 0), cubature.size * self.best.cost).movedim(0, -1)
+
+    def _scale(self, points: Tensor) -> Tensor:
+        if not self.is_calibrated:
+            return torch.ones_like(points[..., 0])
+        return calibration.local_scale(self.best, points)
+
+    def _normals(self, count: int, points: int) -> list[Tensor]:
+        """For each group, `m x 1 x ... x a x R`."""
+        drawn = _base_samples(sum(self._sizes), count // MEMBERS, min(points, _EXACT), self._stream)
+        normals = drawn[..., 1:, :] * (drawn[..., :1, :] if self.is_calibrated else 1)
+        shape = (-1, *self._places.shape[1:], *normals.shape[1:])
+        return list(tensor_like(normals, self.best.output.X).view(shape).split(self._sizes))
+
+    @staticmethod
+    def _joint(member: Belief, values: Values, normals: Tensor, scale: Tensor) -> Tensor:
+        size = values.X.shape[-2]
+        if size <= _EXACT:
+            covariance = member.covariance(values, values)
+            factor = cholesky(covariance, member.jitter(values, covariance))
+        else:
+            anchors = member.at(values.X[..., np.random.default_rng(0).permutation(size)[:_ANCHORS], :], values.averaged)
+            among = member.covariance(anchors, anchors)
+            factor = member.covariance(values, anchors) @ inverse_factor(among, member.jitter(anchors, among))
+            factor = normalize(factor, dim=-1, eps=1e-300) * member.variance(values).sqrt().unsqueeze(-1)
+        return values.mean + scale * (factor @ normals[..., : factor.shape[-1], :]).movedim(-1, 0)
+
+
+def _outcome(member: Belief, latent: Tensor, points: Tensor) -> Tensor:
+    """The mean over the noise."""
+    return member.warp.mean(latent, member.output.run_variance(points), FOR_NOISE)
+
+
+def _average(outcomes: Tensor, weights: Tensor, cubature: Cubature) -> Tensor:
+    """From `... x nk` and `... x n x k` to `... x n`, with the share that lands beyond an edge that fails."""
+    total = (outcomes.unflatten(-1, weights.shape[-2:]) * weights).sum(-1)
+    return total + (1 - weights.sum(-1)) * (cubature.scatter.fail_value or 0.0)
+
+
+@lru_cache(maxsize=32)
+def _base_samples(members: int, each: int, size: int, stream: int) -> np.ndarray:
+    """`members x (1 + size) x each`: the calibration's √(ν / χ²), and normals in opposite pairs.
+
+    The first normal carries most of the variance, and takes evenly spaced quantiles.
+    """
+    half = members * math.ceil(each / 2)
+    shares = sobol(half, size + 1, stream).copy()
+    shares[:, :2] = (shares[:, :2].argsort(0).argsort(0) + 0.5) / half
+    normals = ndtri(shares[:, 1:])
+    normals[:, 0] = ndtri(0.5 + shares[:, 1] / 2)
+    factors = np.sqrt(calibration.DEGREES / chdtri(calibration.DEGREES, shares[:, :1]))
+    pairs = [np.hstack([factors, sign * normals]).reshape(members, -1, size + 1) for sign in (1, -1)]
+    return np.concatenate(pairs, axis=1).transpose(0, 2, 1)
