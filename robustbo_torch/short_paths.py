@@ -9,6 +9,7 @@ from types import ModuleType
 _HOMES = {
     "cubature": "variation.cubature",
     "region": "variation.region",
+    "decisions.stencils": "decisions.nodes",
     "models.adversarial": "models.derived.adversarial",
     "models.aleatoric": "models.variances",
     "models.belief": "models.posterior.beliefs",

@@ -13,8 +13,8 @@ from torch import Tensor
 from robustbo_torch.acquisition.gain import log_mean
 from robustbo_torch.acquisition.regions import Comparison, RegionGain
 from robustbo_torch.decisions.goals import root
+from robustbo_torch.decisions.nodes import Nodes
 from robustbo_torch.decisions.recommendation import domain_of, runs_in
-from robustbo_torch.decisions.refinement import without_faint_noise
 from robustbo_torch.decisions.several.rays import (
     Reach,
     climb_rays,
@@ -25,7 +25,6 @@ from robustbo_torch.decisions.several.rays import (
 )
 from robustbo_torch.decisions.several.recommendation import extrema_trade_off
 from robustbo_torch.decisions.several.trade_off import TradeOff
-from robustbo_torch.decisions.stencils import Nodes
 from robustbo_torch.models.following import follows_model
 from robustbo_torch.optim.domain import Domain
 from robustbo_torch.perturbations import Perturbation
@@ -57,7 +56,7 @@ class HypervolumeImprovement(RegionGain):
         seed: int = 0,
         runnable: Domain | None = None,
     ) -> None:
-        goals, trade_off = len(trade_off.goal.parts), replace(trade_off, fineness=0.5)
+        goals, trade_off = len(trade_off.goal.parts), trade_off.at_resolution(0.5)
         super().__init__(
             model, trade_off, runnable or domain, runs, "most_decisive", optimistic, num_samples, seed
         )
@@ -68,7 +67,7 @@ class HypervolumeImprovement(RegionGain):
         reach = Reach.along(found.trade_off, rays[:_MOST_INCUMBENTS])
         self.incumbent = climb_rays(reach, found.domain, farthest(reach, found.X, found.seen), 12)
         self._has_incumbent = reach.least_slack(reach.foresee(self.incumbent)) >= 0
-        self._criterion = replace(without_faint_noise(reach, self.incumbent), rays=rays, rounding=0.0)
+        self._criterion = replace(reach.without_faint_noise(self.incumbent), rays=rays).smoothed(rounding=0.0)
         spans = reach.goal.ideal - reach.goal.acceptable
         self._log_volume = spans.log().sum(-1) + log_unit_volume(goals)
         self.set_X_pending(X_pending)

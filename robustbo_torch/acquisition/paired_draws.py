@@ -10,7 +10,7 @@ from torch import Tensor
 
 from robustbo_torch.decisions.criterion import Criterion
 from robustbo_torch.decisions.goals import root
-from robustbo_torch.decisions.stencils import Nodes
+from robustbo_torch.decisions.nodes import Nodes
 from robustbo_torch.numerics import cholesky, inverse_factor, matmul, sobol, tensor_like
 
 

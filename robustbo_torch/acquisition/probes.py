@@ -79,7 +79,9 @@ class Prober:
         if self.rule == "random" or not scatter.is_bounded:
             bulk = Cubature(inside, 256, smooth=False, seed=self.seed)(X)[0]
             # A rare failure is decided at its border, which lies beyond all of those.
-            return join_rows(bulk, self.criterion.stencil(X).points) if self.criterion.is_rare else bulk
+            return (
+                join_rows(bulk, self.criterion.nodes(X).points) if self.criterion.integrator.is_rare else bulk
+            )
         region = Region(inside)
         climbed = worst_point(lambda points: -merit(points), region, X, starts=4, iterations=10)[0]
         return join_rows(climbed.unsqueeze(-2), region.place(X, region.cover(64)))

@@ -14,7 +14,7 @@ from robustbo_torch.acquisition.paired_draws import PairedDraws, joined
 from robustbo_torch.acquisition.probes import PROBES, Prober, Sensitivity
 from robustbo_torch.decisions.criterion import Criterion
 from robustbo_torch.decisions.goals import root
-from robustbo_torch.decisions.stencils import Nodes
+from robustbo_torch.decisions.nodes import Nodes
 from robustbo_torch.models.following import refresh
 from robustbo_torch.numerics import join_rows
 from robustbo_torch.optim.domain import Domain
@@ -47,7 +47,7 @@ class RegionGain(ExpectedGain):
         num_samples: int,
         seed: int,
     ) -> None:
-        cost = criterion.stencil.size * max(num_samples, criterion.beliefs[0].cost)
+        cost = criterion.integrator.size * max(num_samples, criterion.beliefs[0].cost)
         super().__init__(model, runnable.batch_shape, runnable.low.shape[-1], cost)
         if probe not in PROBES:
             raise ValueError(f"probe must be one of {PROBES}, but is {probe!r}.")
@@ -69,7 +69,7 @@ class RegionGain(ExpectedGain):
 
     def _nodes(self, X: Tensor) -> Nodes:
         """For `... x q x d`, with q as the first dimension."""
-        return self._criterion.stencil(X.movedim(-2, 0))
+        return self._criterion.nodes(X.movedim(-2, 0))
 
     def _slacks(self, draws: list[Tensor], nodes: Nodes) -> Tensor:
         return self._criterion.slacks(draws, self._criterion.noise(nodes.points), nodes)

@@ -4,16 +4,14 @@ They take a few nodes and no covariances, and are for a criterion of one outcome
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import cast
 
 import torch
 from torch import Tensor
 
 from robustbo_torch.decisions.criterion import Criterion
 from robustbo_torch.decisions.goals import root
-from robustbo_torch.decisions.stencils import Cover
 from robustbo_torch.numerics import in_chunks, log_normal_gain
 
 # So many sds into the optimistic side show how a warp or a risk stretches the model's uncertainty.
@@ -38,7 +36,7 @@ class Screen:
     def serves(criterion: Criterion) -> bool:
         if criterion.scatter.is_zero or not criterion.goal.is_outcome:
             return False
-        return not criterion.is_rare if criterion.limits else criterion.warps_last
+        return not criterion.integrator.is_rare if criterion.limits else criterion.warps_last
 
     def __call__(self, X: Tensor) -> Tensor:
         gain = self._within_limits if self.criterion.limits else self._of_the_outline
@@ -47,7 +45,7 @@ class Screen:
     def _of_the_outline(self, X: Tensor) -> Tensor:
         """The least gain of a few points, since a region is no better than any of them."""
         criterion = self.criterion
-        points = cast(Cover, criterion.stencil).outline(X).points
+        points = criterion.integrator.outline(X).points
         usual, optimistic = criterion.goal.utility(
             self._in_lockstep(points), criterion.noise(points)
         ).movedim(-1, 1)
@@ -55,7 +53,7 @@ class Screen:
 
     def _within_limits(self, X: Tensor) -> Tensor:
         coarse = self._coarse
-        nodes = coarse.stencil(X)
+        nodes = coarse.nodes(X)
         f, noise = self._in_lockstep(nodes.points), coarse.noise(nodes.points)
         usual, moved = coarse.slacks(f, noise, nodes)
         # So few nodes misplace a limit's border by about a tenth of the outcome's spread.
@@ -65,7 +63,7 @@ class Screen:
 
     @cached_property
     def _coarse(self) -> Criterion:
-        return replace(self.criterion, fineness=0.25)
+        return self.criterion.at_resolution(0.25)
 
     def _in_lockstep(self, points: Tensor) -> list[Tensor]:
         """For each output, `2 x ... x k`: its mean, and that moved by the same number of sds everywhere."""

@@ -1,7 +1,6 @@
 """Expected improvement of a region's risk: the sweet spots of Sanders et al., and the general method."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 
 from botorch.acquisition.risk_measures import RiskMeasureMCObjective
 from botorch.models.model import Model
@@ -14,9 +13,8 @@ from robustbo_torch.acquisition.screens import Screen
 from robustbo_torch.decisions.best import find_incumbent
 from robustbo_torch.decisions.criterion import Criterion
 from robustbo_torch.decisions.goals import Goal, root
+from robustbo_torch.decisions.nodes import Nodes
 from robustbo_torch.decisions.recommendation import domain_of, extremum_criterion, runs_in
-from robustbo_torch.decisions.refinement import without_faint_noise
-from robustbo_torch.decisions.stencils import Nodes
 from robustbo_torch.models.fit.warps import Linear
 from robustbo_torch.models.following import follows_model
 from robustbo_torch.models.posterior.reading import baseline_inputs
@@ -49,17 +47,17 @@ class RiskImprovement(RegionGain):
         super().__init__(model, criterion, runnable or domain, runs, probe, optimistic, num_samples, seed)
         best = find_incumbent(criterion, domain, runs, holds_a_run, self._seed)
         self.incumbent, self._has_incumbent = best.X[0], best.meets_limits
-        self._criterion = replace(without_faint_noise(best.criterion, self.incumbent), rounding=0.0)
+        self._criterion = best.criterion.without_faint_noise(self.incumbent).smoothed(rounding=0.0)
         # The run is made elsewhere in the region, so a rough centre will do.
         self.search_effort = 0.5 if Screen.serves(criterion) else 1.0
         self.set_X_pending(X_pending)
 
     def _prepare(self) -> None:
         held = self._hold(self.incumbent.unsqueeze(-2))
-        criterion, draws = replace(self._criterion, temperature=None), self._draws.held
+        criterion, draws = self._criterion.smoothed(temperature=None), self._draws.held
 
         def sd_under(goal: Goal) -> Tensor:
-            risks = replace(criterion, goal=goal).score(draws, criterion.noise(held.points), held)[:, 0]
+            risks = criterion.wanting(goal=goal).score(draws, criterion.noise(held.points), held)[:, 0]
             return root(risks.var(0) + (1e-6 * risks[0]).square())
 
         goal = criterion.goal
@@ -68,7 +66,7 @@ class RiskImprovement(RegionGain):
         is_latent = criterion.warps_last and not is_gaussian
         creases = sd_under(goal.on([Linear()] * len(draws))) if is_latent else sd
         # Each draw's worst case has creases, which a search crawls along unless they are slightly rounded.
-        self._criterion = replace(criterion, temperature=creases.unsqueeze(-1) / self._num_samples**0.5)
+        self._criterion = criterion.smoothed(temperature=creases.unsqueeze(-1) / self._num_samples**0.5)
         self._scale = None if is_gaussian else sd
         risks = self._risks(draws, held)
         self._held = risks.movedim(1, 0)[:, :, None, None]

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from robustbo_torch.decisions.criterion import SURE, Criterion
+from robustbo_torch.decisions.criterion import Criterion
 from robustbo_torch.decisions.draws import expected_score
-from robustbo_torch.decisions.refinement import corrected, is_blurred, sharpened
+from robustbo_torch.decisions.integrators import Stage
 from robustbo_torch.numerics import in_chunks
 from robustbo_torch.optim.ascent import FIRST_STEP
 from robustbo_torch.optim.domain import Domain, NoFeasibleSetting
@@ -18,7 +18,7 @@ from robustbo_torch.optim.search import maximize
 from robustbo_torch.optim.starts import Function, rank
 from robustbo_torch.variation.region import Region
 
-Objective = Callable[[Criterion, Tensor], Tensor]
+Score = Callable[[Criterion, Tensor], Tensor]
 
 
 class _Effort(NamedTuple):
@@ -35,6 +35,11 @@ _THOROUGH, _QUICK = _Effort(8, 512, 50, 1e-5), _Effort(4, 128, 20, 2e-4)
 _FOR_WORST_POINTS = _Effort(3, 128, 8, 2e-3)
 # Limits make each step dear, and a finer search follows in any case.
 _WITHIN_LIMITS = _Effort(6, 192, 20, 1e-3)
+# An incumbent's worst points are found twice, each time with sharper creases.
+_FOR_AN_INCUMBENT = [
+    Stage(starts, None, 6, rounding / 30, 2 * rounding, rounding, refines=3)
+    for rounding, starts in ((0.006, 2), (0.002, 1))
+]
 
 
 class Best(NamedTuple):
@@ -49,49 +54,35 @@ def best_setting(criterion: Criterion, domain: Domain, runs: Tensor | None, seed
     best, domain = _explore(criterion, type(criterion).estimate, domain, runs, effort, seed)
     if criterion.is_gaussian and not criterion.limits:
         return best
-    if not criterion.risk.is_worst_case:
-        criterion = with_its_tail(criterion, best.X[0])
-        fineness = 4 if criterion.is_smooth else 6 if criterion.is_rare else 16
-        criterion = replace(criterion, fineness=2 if is_blurred(criterion, best.X[0]) else fineness)
-        # A few cases afford joint draws. The estimate would count uncertainty that they all share as spread.
-        is_few = criterion.is_discrete and criterion.risk.is_tail and criterion.stencil.size <= 64
-        X, distinct = _repeats_last(domain, best.X)
-        X = X[: int(distinct.max())]
-        if is_few:
-            return polish(replace(criterion, fineness=1), expected_score, domain, X[:4])
-        estimate = type(criterion).estimate
-        if not criterion.limits:
-            return polish(sharpened(criterion, X, 0), estimate, domain, X[:3])
-        # A quantile over nodes has creases, along which finer steps would only crawl.
-        if not criterion.is_rare or domain.pool is not None or criterion.scatter.is_zero:
-            return polish(criterion, estimate, domain, X[:3], tolerance=1e-4)
-        best = polish(sharpened(criterion, X, 0), estimate, domain, X[:3], 10, tolerance=2e-3)
-        # Where failure lies all around a setting, as many nodes as a search affords still miss some of it.
-        return polish(corrected(best.criterion, best.X[0]), estimate, domain, best.X[:1], 8, tolerance=1e-4)
-    with torch.no_grad():
-        X = best.X if criterion.limits else rank(best.X, expected_score(criterion, best.X), len(best.X))[0]
-    criterion = replace(criterion, fineness=2)
-    # As many worst points tie as there are inputs to set, and one more.
-    ties = min(int(criterion.scatter.varies.sum()) + 1, 12)
-    # The answer is off by about the rounding, times the outcome's spread over the region.
-    for rounding, kept in ((0.01, 3), (0.002, 2), (3e-4, 1), (3e-5, 1)):
-        X = _repeats_last(domain, X)[0][:kept]
-        criterion = replace(sharpened(criterion, X, keep=max(6, ties)), rounding=rounding)
-        best = polish(
-            criterion, expected_score, domain, X, 24 + 2 * ties, rounding / 1e4, first_step=3 * rounding
-        )
-        X = best.X
+    if criterion.integrator.has_worst_points and not criterion.limits:
+        with torch.no_grad():
+            best = best._replace(X=rank(best.X, expected_score(criterion, best.X), len(best.X))[0])
+    best = best._replace(criterion=criterion.with_its_tail(best.X[0]))
+    optima, is_blurred = int(_repeats_last(domain, best.X)[1].max()), best.criterion.is_blurred(best.X[0])
+    for stage in best.criterion.integrator.stages(optima, is_blurred, domain.pool is not None):
+        X = _repeats_last(domain, best.X)[0][: stage.starts]
+        score_of = expected_score if stage.by_draws else type(criterion).estimate
+        best = _polish(_for_stage(best.criterion, stage, X), score_of, domain, X, stage)
     return best
+
+
+def _for_stage(criterion: Criterion, stage: Stage, X: Tensor) -> Criterion:
+    """With the nodes and the smoothing of a search from `X` (`k x batch x d`)."""
+    if stage.resolution is not None:
+        criterion = criterion.at_resolution(stage.resolution)
+    if stage.refines is not None:
+        criterion = criterion.refined(X, stage.refines)
+    if stage.rounding is not None:
+        criterion = criterion.smoothed(rounding=stage.rounding)
+    return criterion.corrected(X[0]) if stage.corrects else criterion
 
 
 def nearby_best(criterion: Criterion, domain: Domain, X: Tensor) -> Best:
     """A quick stand-in for `best_setting`, from the settings `X` (`k x d`) that won like problems."""
-    criterion, domain = with_its_tail(criterion, X), criterion.settings(domain)
-    if criterion.risk.is_worst_case:
-        criterion = replace(criterion, rounding=0.004)
-    else:
-        criterion = replace(criterion, fineness=2 if criterion.is_smooth else 4)
-    return _search(criterion, type(criterion).estimate, domain, X, _Effort(1, 0, 20, 3e-4), seed=0)
+    criterion, domain = criterion.with_its_tail(X), criterion.settings(domain)
+    stage = criterion.integrator.quick_stage
+    effort = _Effort(stage.starts, 0, stage.iterations, stage.tolerance)
+    return _search(_for_stage(criterion, stage, X), type(criterion).estimate, domain, X, effort, seed=0)
 
 
 def find_incumbent(
@@ -110,28 +101,19 @@ def find_incumbent(
             return X
         return Region(criterion.scatter).holding_a_run(X, runs).clamp(domain.low, domain.high)
 
-    def objective(criterion: Criterion, X: Tensor) -> Tensor:
+    def score_of(criterion: Criterion, X: Tensor) -> Tensor:
         return criterion.estimate(held(X))
 
-    has_worst_points = criterion.risk.is_worst_case and not criterion.scatter.is_zero
+    has_worst_points = criterion.integrator.has_worst_points and not criterion.scatter.is_zero
     effort = _FOR_WORST_POINTS if has_worst_points and not criterion.limits else _QUICK
-    best, domain = _explore(criterion, objective, domain, runs, effort, seed)
+    best, domain = _explore(criterion, score_of, domain, runs, effort, seed)
     if has_worst_points:
-        for rounding, kept in ((0.006, 2), (0.002, 1)):
-            X = _repeats_last(domain, best.X)[0][:kept]
-            criterion = replace(sharpened(criterion, held(X), keep=3), rounding=rounding)
-            best = polish(criterion, objective, domain, X, 6, rounding / 30, first_step=2 * rounding)
-    elif (sure := with_its_tail(criterion, best.X[0])).is_sure:
-        best = polish(sure, objective, domain, best.X[:2], iterations=12)
+        for stage in _FOR_AN_INCUMBENT:
+            X = _repeats_last(domain, best.X)[0][: stage.starts]
+            best = _polish(_for_stage(best.criterion, stage, held(X)), score_of, domain, X, stage)
+    elif (sure := criterion.with_its_tail(best.X[0])).accuracy.is_sure:
+        best = _polish(sure, score_of, domain, best.X[:2], Stage(2, iterations=12))
     return best._replace(X=held(best.X))
-
-
-@torch.no_grad()
-def with_its_tail(criterion: Criterion, x: Tensor) -> Criterion:
-    """Scoring a yield by how rare its failures are, if it is nearly 100% at `x` (`batch x d`)."""
-    if not criterion.can_be_sure:
-        return criterion
-    return replace(criterion, is_sure=bool((replace(criterion, for_search=False).estimate(x) > SURE).all()))
 
 
 def promising_runs(criterion: Criterion, domain: Domain, runs: Tensor, count: int) -> Tensor:
@@ -146,7 +128,7 @@ def promising_runs(criterion: Criterion, domain: Domain, runs: Tensor, count: in
 
 def _explore(
     criterion: Criterion,
-    objective: Objective,
+    score_of: Score,
     domain: Domain,
     runs: Tensor | None,
     effort: _Effort,
@@ -155,7 +137,7 @@ def _explore(
     """A global search, and the part of the domain to go on in."""
     domain = criterion.settings(domain)
     starts = None if runs is None else promising_runs(criterion, domain, runs, effort.raw_samples // 4)
-    search = partial(_search, criterion, objective, starts=starts, effort=effort, seed=seed)
+    search = partial(_search, criterion, score_of, starts=starts, effort=effort, seed=seed)
     best = search(domain)
     scatter = criterion.scatter
     if not criterion.risk.is_worst_case or scatter.fail_value is None:
@@ -168,7 +150,7 @@ def _explore(
     except NoFeasibleSetting:
         return best, domain
     with torch.no_grad():
-        is_better = objective(criterion, safe.X[0]) >= objective(criterion, best.X[0])
+        is_better = score_of(criterion, safe.X[0]) >= score_of(criterion, best.X[0])
     use = (is_better & safe.meets_limits | ~best.meets_limits).unsqueeze(-1)
     best = Best(criterion, safe.X.where(use, best.X), safe.meets_limits | best.meets_limits)
     return best, replace(
@@ -186,26 +168,17 @@ def _repeats_last(domain: Domain, X: Tensor) -> tuple[Tensor, Tensor]:
     return X.take_along_dim(is_repeat.argsort(dim=0, stable=True).unsqueeze(-1), 0), (~is_repeat).sum(0)
 
 
-def polish(
-    criterion: Criterion,
-    objective: Objective,
-    domain: Domain,
-    X: Tensor,
-    iterations: int = 30,
-    tolerance: float = 1e-5,
-    first_step: float = FIRST_STEP,
-) -> Best:
+def _polish(criterion: Criterion, score_of: Score, domain: Domain, X: Tensor, stage: Stage) -> Best:
     """A local search from each of `X` (`k x batch x d`)."""
     if domain.pool is not None and not domain.batch_shape:
         domain = replace(domain, pool=X)
-    return _search(
-        criterion, objective, domain, X, _Effort(len(X), 0, iterations, tolerance, first_step), seed=0
-    )
+    effort = _Effort(len(X), 0, stage.iterations, stage.tolerance, stage.first_step)
+    return _search(criterion, score_of, domain, X, effort, seed=0)
 
 
 def _search(
     criterion: Criterion,
-    objective: Objective,
+    score_of: Score,
     domain: Domain,
     starts: Tensor | None,
     effort: _Effort,
@@ -223,7 +196,7 @@ def _search(
         X, values = maximize(function, domain, starts, seed=seed, screen=screen, **effort._asdict())
         return X.where(values.isfinite().unsqueeze(-1), X[0])
 
-    score = chunked(lambda X: criterion.level(objective(criterion, X)), size)
+    score = chunked(lambda X: criterion.level(score_of(criterion, X)), size)
     meets_limits = torch.ones_like(domain.free[..., 0])
     if not criterion.limits:
         has_outline = criterion.warps_last and not criterion.scatter.is_zero

@@ -1,47 +1,40 @@
-"""How good a setting is once things vary: a risk of a goal, with limits, under a model's beliefs."""
+"""How good a setting is believed to be: an objective, under a model's beliefs, by an integrator."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property, partial
-from statistics import NormalDist
-from typing import Self
+from typing import Any, Self
 
 import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from robustbo_torch.decisions.goals import BLUR, Goal, Limit, Outputs, root
-from robustbo_torch.decisions.limits import log_failure, margins_asked, slack_among
-from robustbo_torch.decisions.noise_draws import NoiseDraws
-from robustbo_torch.decisions.stencils import (
-    Cover,
-    Nodes,
-    Pointwise,
-    Spread,
-    average_over,
-    node_count,
-    variance_over,
-)
-from robustbo_torch.decisions.tails import Aim, Tails, hazards_of
+from robustbo_torch.decisions.goals import Goal, Limit, Outputs, Window, Yield, root
+from robustbo_torch.decisions.integrators import Accuracy, Integrand, Integrator, integrator_for
+from robustbo_torch.decisions.limits import slack_among
+from robustbo_torch.decisions.nodes import Nodes, Variances, average_over, variance_over
+from robustbo_torch.decisions.objective import EXACT, FOR_SEARCH, Objective, Smoothing
+from robustbo_torch.models.fit.warps import Warp
 from robustbo_torch.models.posterior.belief import Belief, Values
 from robustbo_torch.models.posterior.beliefs import read_beliefs, require_one_output
 from robustbo_torch.models.posterior.reading import refuse_scattered_categories
 from robustbo_torch.models.posterior.warped import WarpedBelief
 from robustbo_torch.models.variances import VarianceFunction
-from robustbo_torch.numerics import soft_minimum
 from robustbo_torch.optim.domain import Domain
 from robustbo_torch.perturbations import Perturbation
 from robustbo_torch.risk import Risk
 from robustbo_torch.variation.cubature import Cubature
-from robustbo_torch.variation.placement import Placement
 from robustbo_torch.variation.region import Region
 from robustbo_torch.variation.scatter import Scatter
 
-# Beyond these, plain nodes are too few in the tail: of a level that is asked for, and of a yield.
-_STRICT, SURE = 0.96, 0.98
+# Beyond this yield, plain nodes are too few in the tail.
+SURE = 0.98
+# Noise of this share of the variance from scatter moves a tail by 1% of that scatter's sd.
+_FAINT = 0.01
+# With so many times that variance, a yield is a smooth function of the scatter.
+_BLURRING = 4.0
 
 
 @dataclass(frozen=True)
@@ -50,42 +43,22 @@ class Criterion:
 
     Attributes:
         beliefs: One for each output.
-        averaged: The belief about the goal's average, where the criterion is that average.
         process_variance: Maps `... x d` to `... x m`, on each output's latent scale.
-        fineness: Multiplies the number of nodes.
-        for_search: Whether steps and plateaus are smoothed.
-        rounding: How far a worst case's creases are rounded, as a share of the spread over the region.
-        temperature: The same for the goal alone, `batch x 1`: in its units, or latent if it `warps_last`.
-        found: The coordinates of worst points, which join the nodes.
+        averaged: The belief about the goal's average, where the objective is that average.
         visible: Bounds beyond which the model is taken to be as wrong as at the nearest point inside.
         counts_uncertainty: Whether an estimate counts what the model does not know.
-        together: The probability with which all limits have to hold at once.
-        is_sure: Whether the goal is a yield so near 100% that only its far tail tells settings apart.
         caution: If set, the limits take the model to err by so many sd against them, and no more.
-        aim: The most likely points of failure, if they are to stay as they are.
-        correction: What finer nodes add to the estimated slacks, `batch x c`.
     """
 
     beliefs: Sequence[Belief]
-    averaged: Belief | None
-    perturbation: Perturbation
-    scatter: Scatter
-    goal: Goal
-    risk: Risk
-    limits: Sequence[Limit] = ()
+    objective: Objective
     process_variance: VarianceFunction | None = None
-    fineness: float = 1
-    for_search: bool = True
-    rounding: float = 0.02
-    temperature: Tensor | None = None
-    found: Tensor | None = None
+    averaged: Belief | None = None
+    accuracy: Accuracy = field(default_factory=Accuracy)
+    smoothing: Smoothing = FOR_SEARCH
     visible: Tensor | None = None
     counts_uncertainty: bool = True
-    together: float | None = None
-    is_sure: bool = False
     caution: float | None = None
-    aim: Aim | None = None
-    correction: Tensor | float = 0.0
 
     @classmethod
     def of(
@@ -108,22 +81,120 @@ class Criterion:
         if len(goal.outputs) + len(limits) == 1:
             require_one_output(model)
         beliefs = beliefs or read_beliefs(model, like)
-        warps = [belief.warp for belief in beliefs]
-        goal, limits = goal.on(warps), [limit.on(warps) for limit in limits]
-        parts = (beliefs, None, perturbation, scatter, goal, risk, limits, process_variance)
-        return cls(*parts, together=together).prepared()
+        objective = Objective(goal, risk, perturbation, scatter, limits, together)
+        return cls(beliefs, objective.on([belief.warp for belief in beliefs]), process_variance).prepared()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A released pickle has the parts' fields side by side, and nodes that are made again."""
+        if "objective" not in state:
+            state["objective"] = Objective(*(state[each.name] for each in fields(Objective)))
+            state["accuracy"] = Accuracy(state["fineness"], state["is_sure"], state["found"])
+            state["smoothing"] = Smoothing(state["for_search"], state["rounding"], state["temperature"])
+        vars(self).update({each.name: state[each.name] for each in fields(self)})
+
+    @property
+    def goal(self) -> Goal:
+        return self.objective.goal
+
+    @property
+    def risk(self) -> Risk:
+        return self.objective.risk
+
+    @property
+    def limits(self) -> Sequence[Limit]:
+        return self.objective.limits
+
+    @property
+    def perturbation(self) -> Perturbation:
+        return self.objective.perturbation
+
+    @property
+    def scatter(self) -> Scatter:
+        return self.objective.scatter
+
+    def wanting(self, **changes: Any) -> Self:
+        """With these fields of its objective changed. Another goal or risk has to be `prepared` again."""
+        return replace(self, objective=replace(self.objective, **changes))
+
+    def on(self, warps: Sequence[Warp]) -> Self:
+        """To `score` latent values that have these warps."""
+        return replace(self, objective=self.objective.on(warps))
 
     def under(self, perturbation: Perturbation) -> Self:
         """With other variation in use."""
-        scatter = Scatter(perturbation, self.scatter.zero)
-        return replace(self, averaged=None, perturbation=perturbation, scatter=scatter).prepared()
+        return replace(self, objective=self.objective.under(perturbation)).prepared()
+
+    def yield_of(self, windows: Sequence[Window]) -> Criterion:
+        """The share of cases inside all `windows`, under the same beliefs and variation."""
+        objective = Objective(Yield(tuple(windows)), Risk("expectation"), self.perturbation, self.scatter)
+        return Criterion(self.beliefs, objective, self.process_variance)
+
+    def unsmoothed(self) -> Self:
+        """The objective itself, as it is reported."""
+        return replace(self, smoothing=EXACT)
+
+    def smoothed(self, **changes: Any) -> Self:
+        """With these fields of its `Smoothing` changed."""
+        return replace(self, smoothing=self.smoothing._replace(**changes))
+
+    def _asking(self, **changes: Any) -> Self:
+        return replace(self, accuracy=self.accuracy._replace(**changes))
+
+    def at_resolution(self, resolution: float) -> Self:
+        """With so many times the nodes of a global search."""
+        return self._asking(resolution=resolution)
+
+    def finer(self, factor: float) -> Self:
+        """With so many times its own nodes."""
+        return self.at_resolution(factor * self.accuracy.resolution)
+
+    def finest(self) -> Self:
+        """With as many nodes as a single setting affords."""
+        runs = max(1, *(belief.output.y.shape[-1] for belief in self.relevant.values()))
+        return self.at_resolution(max(16, min(96, 20_000 // runs // len(self.relevant))))
+
+    def refined(self, X: Tensor, keep: int = 0) -> Self:
+        """For settings near `X` (`c x batch x d`): with `keep` worst points of each, or design points."""
+        return replace(self, accuracy=self.integrator.refined(X, keep))
+
+    def unrefined(self) -> Self:
+        """For settings anywhere."""
+        return self._asking(worst_points=None, design_points=None)
+
+    def as_rare_event(self) -> Self:
+        """For a yield, with nodes in its far tail."""
+        return self._asking(is_sure=True)
+
+    @torch.no_grad()
+    def with_its_tail(self, x: Tensor) -> Self:
+        """`as_rare_event`, if it is a yield of nearly 100% at `x` (`batch x d`)."""
+        if not self.can_be_sure:
+            return self
+        return self._asking(is_sure=bool((self.unsmoothed().estimate(x) > SURE).all()))
+
+    def shifted(self, correction: Tensor) -> Self:
+        """With `correction` (`batch x c`) added to its estimated slacks."""
+        return self._asking(correction=self.accuracy.correction + correction)
+
+    @torch.no_grad()
+    def corrected(self, x: Tensor, resolution: float | None = None) -> Self:
+        """With the slacks that finer nodes give at `x` (`batch x d`), by default the `finest`."""
+        fine = self.at_resolution(resolution) if resolution else self.finest()
+        return self.shifted((fine.estimate_slacks(x[None]) - self.estimate_slacks(x[None]))[0])
+
+    def without_faint_noise(self, X: Tensor) -> Self:
+        """For a search near `X` (`batch x d`). Noise multiplies the nodes, even where scatter dwarfs it."""
+        if self.process_variance is None or self.scatter.is_zero or self.goal.counts_noise:
+            return self
+        is_faint = all((noise <= _FAINT * spread).all() for noise, spread in self._variances(X, self.nodes))
+        return replace(self, process_variance=None) if is_faint else self
 
     def prepared(self) -> Self:
         """With the belief about the goal's average, if the criterion is that average."""
         goal, scatter, risk = self._over_noise(self.goal), self.scatter, self.risk
         own, averaged = self.beliefs[goal.outputs[0]], None
         if not goal.is_outcome:
-            return self
+            return replace(self, averaged=None)
         if scatter.is_zero and risk.measure is None and not (risk.is_tail and self.process_variance):
             averaged = own
         elif risk.name == "expectation" and isinstance(own, WarpedBelief):
@@ -131,7 +202,7 @@ class Criterion:
             averaged = own.over(Cubature(scatter, count, most=2 * count))
         elif risk.name == "expectation":
             averaged = own.over(Cubature(scatter, 128))
-        return replace(self, goal=goal, averaged=averaged)
+        return replace(self.wanting(goal=goal), averaged=averaged)
 
     def _over_noise(self, goal: Goal) -> Goal:
         """Under a warp, even noise that no risk counts moves the mean outcome."""
@@ -158,7 +229,7 @@ class Criterion:
     @property
     def relevant(self) -> dict[int, Belief]:
         """The beliefs about the outputs that the score or a limit depends on."""
-        return {i: self.beliefs[i] for i in sorted({*self.outputs, *(limit.output for limit in self.limits)})}
+        return {i: self.beliefs[i] for i in self.objective.outputs}
 
     @property
     def signs(self) -> list[float]:
@@ -177,39 +248,27 @@ class Criterion:
         return self.risk.is_worst_case and self.goal.is_outcome and self.process_variance is None
 
     @property
-    def is_smooth(self) -> bool:
-        """Whether the criterion is an average of something smooth, which a few nodes integrate well."""
-        return self.risk.name == "expectation" and not self.limits and self.goal.is_smooth
-
-    @property
-    def joint_level(self) -> float | None:
-        """The probability with which all limits have to hold at once."""
-        return self.together
-
-    @property
-    def _strictest(self) -> float:
-        levels = [max(limit.probability, self.joint_level or 0.0) for limit in self.limits]
-        return max([0.5, *levels] + [self.risk.level] * (self.risk.name in ("var", "cvar")))
-
-    @property
     def can_be_sure(self) -> bool:
         """Whether it is the mean of a yield, by a model that counts its uncertainty."""
         is_yield = bool(self.goal.borders) and len(self.goal.parts) == 1
         return is_yield and self.counts_uncertainty and not self.risk.is_worst_case
 
-    @property
-    def is_rare(self) -> bool:
-        """Whether it depends on a tail that plain nodes do not reach."""
-        return not self.risk.is_worst_case and (self.is_sure or self._strictest > _STRICT)
+    def is_blurred(self, X: Tensor) -> bool:
+        """Whether it is a yield whose steps the noise smooths out near `X`, so that a few nodes will do."""
+        if not self.can_be_sure or self.limits or self.process_variance is None:
+            return False
+        variances = self._variances(X, self.integrator.few_nodes)
+        return all((noise > _BLURRING * spread).all() for noise, spread in variances)
 
-    @property
-    def is_discrete(self) -> bool:
-        """Whether its nodes are all the cases there are, so that a quantile has no error to smooth over."""
-        return not self.scatter.is_zero and isinstance(self.stencil, Spread) and self.stencil.is_exact
-
-    @property
-    def _is_smoothed(self) -> bool:
-        return self.for_search and not self.is_discrete
+    @torch.no_grad()
+    def _variances(self, X: Tensor, rule: Callable[[Tensor], Nodes]) -> list[tuple[Tensor, Tensor]]:
+        """Of each relevant output around `X`: from the process noise, and from the scatter."""
+        points, weights = rule(X)[:2]
+        noises = self.noise(points)
+        return [
+            (average_over(noises[output], weights), variance_over(belief.mean(points), weights))
+            for output, belief in self.relevant.items()
+        ]
 
     def settings(self, domain: Domain) -> Domain:
         """`domain` with the noise factors held at typical values, since they are no part of a setting."""
@@ -222,24 +281,23 @@ class Criterion:
         held = {column: typical[column] for column in is_free.nonzero()[:, 0].tolist()}
         return replace(domain.within(held), pool=pool) if held else domain
 
-    @cached_property
-    def count(self) -> int:
-        """The number of plain nodes to ask for."""
-        return node_count(self.scatter, self.risk.is_worst_case, self.is_smooth, self.fineness)
+    @property
+    def _asked(self) -> Objective:
+        """The objective that the nodes and the slacks are for."""
+        return self.objective
 
     @cached_property
-    def stencil(self) -> Spread | Cover | Tails:
-        scatter = self.scatter
-        if self.risk.is_worst_case:
-            return Cover(Region(scatter), self.count, self.pointwise_utilities, self.found)
-        if not (self.is_rare and scatter.continuous):
-            return Spread(scatter, self.count * (4 if self.is_rare else 1), self.is_smooth)
-        size = max(16, 4 * int(scatter.varies.sum())) * (1 if self.fineness <= 1 else 4)
-        bulk = Spread(scatter, size if self.risk.measure is None else self.count, self.risk.measure is None)
-        each, rounds = max(4, int(12 * self.fineness)), 1 if self.fineness <= 1 else 3
-        placement = Placement(scatter, max(64, self.count))
-        hazards = hazards_of(self.goal, self.risk, self.limits, self.joint_level, self._single)
-        return Tails(bulk, placement, hazards, len(self.beliefs), each, rounds, self.aim)
+    def integrator(self) -> Integrator:
+        """It follows from the objective and the beliefs, and so never lags behind a change of either."""
+        utilities = [partial(self._pointwise_utility, part) for part in self.goal.parts]
+        slacks = [partial(self._pointwise_slack, limit) for limit in self.limits]
+        return integrator_for(
+            self._asked, self.accuracy, Integrand(utilities, slacks, self._single, self.signs)
+        )
+
+    def nodes(self, X: Tensor) -> Nodes:
+        """Around each of the settings `... x d`."""
+        return self.integrator(X)
 
     def _single(self, outputs: Sequence[int], points: Tensor, normals: Tensor) -> Outputs:
         """Single runs at `points`, with this standard noise in `outputs`."""
@@ -250,7 +308,7 @@ class Criterion:
     @property
     def cost(self) -> int:
         """About how many numbers the score of one setting takes."""
-        return self.stencil.size * self.beliefs[0].cost
+        return self.integrator.size * self.beliefs[0].cost
 
     def values(self, belief: Belief, points: Tensor) -> Values:
         """The unknown outcomes at `points`."""
@@ -273,7 +331,7 @@ class Criterion:
         if self.is_gaussian:
             assert self.averaged is not None
             return self.goal.sign * self.averaged.mean(X.unsqueeze(-2), not self.scatter.is_zero).squeeze(-1)
-        nodes = self.stencil(X)
+        nodes = self.nodes(X)
         return self.score(*self.predict(X, nodes.points, self.outputs), nodes)
 
     def rough(self, X: Tensor) -> Tensor:
@@ -283,9 +341,9 @@ class Criterion:
         """
         if isinstance(self.averaged, WarpedBelief):
             return self.level(self.goal.report(self.averaged.typical(X.unsqueeze(-2))).squeeze(-1))
-        if self.averaged is not None or not isinstance(self.stencil, Cover):
+        if self.averaged is not None or not self.integrator.has_worst_points:
             return self.estimate(X)
-        nodes = self.stencil.outline(X)
+        nodes = self.integrator.outline(X)
         return self.level(self.score(*self.predict(X, nodes.points, self.outputs), nodes))
 
     def level(self, score: Tensor) -> Tensor:
@@ -294,16 +352,20 @@ class Criterion:
 
     def estimate_slacks(self, X: Tensor) -> Tensor:
         """As `estimate`, for the limits: `... x c`, at least zero where each holds."""
-        nodes = self.stencil(X)
+        nodes = self.nodes(X)
         believed = self.predict(X, nodes.points, [limit.output for limit in self.limits])
-        return self.slacks(*believed, nodes) + self.correction
+        return self.slacks(*believed, nodes) + self.accuracy.correction
 
     def predict(self, X: Tensor, points: Tensor, outputs: Sequence[int]) -> tuple[Outputs, Outputs]:
         """The mean and the whole variance of `outputs` at the `points` around `X`; zero for the others."""
         f, variance = [points.new_zeros(1)] * len(self.beliefs), self.noise(points)
         for index in outputs:
             belief = self.beliefs[index]
-            values = self.values(belief, points) if isinstance(self.stencil, Tails) else None
+            values = (
+                self.values(belief, points)
+                if self.integrator.rule.variances is Variances.WITH_THE_MEANS
+                else None
+            )
             f[index] = belief.mean(points) if values is None else values.mean
             limit = next((c for c in self.limits if c.output == index and self.caution is not None), None)
             counted: Tensor | float = float(self.counts_uncertainty)
@@ -321,103 +383,28 @@ class Criterion:
         return f, variance
 
     def _posterior_variance(self, belief: Belief, X: Tensor, points: Tensor) -> Tensor:
-        """The model's variance at the `points` around `X`.
-
-        A variance costs n times as much as a mean, so the bulk of a distribution makes do with its average.
-        """
-        seen, weights = (points, None) if not isinstance(self.stencil, Spread) else self.few_nodes(X)[:2]
+        """The model's variance at the `points` around `X`, or its average over them."""
+        is_averaged = self.integrator.rule.variances is Variances.AVERAGED
+        seen, weights = self.integrator.few_nodes(X)[:2] if is_averaged else (points, None)
         uncertainty = belief.variance(belief.at(seen if self.visible is None else seen.clamp(*self.visible)))
         return uncertainty if weights is None else average_over(uncertainty, weights)
-
-    @cached_property
-    def few_nodes(self) -> Spread:
-        return Spread(self.scatter, 16, smooth=False)
-
-    @property
-    def pointwise_utilities(self) -> list[Pointwise]:
-        """For a worst case: the estimated utility of each point, under each part of the goal."""
-        return [partial(self._pointwise_utility, part) for part in self.goal.parts]
 
     def _pointwise_utility(self, goal: Goal, points: Tensor) -> Tensor:
         f, variance = self.predict(points, points, goal.outputs)
         return goal.guided(f, variance, lambda: [points.new_zeros(())] * len(f))
 
-    def pointwise_slack(self, limit: Limit, points: Tensor) -> Tensor:
-        limits = self.limits if self.joint_level else [limit]
+    def _pointwise_slack(self, limit: Limit, points: Tensor) -> Tensor:
+        together = self._asked.together
+        limits = self.limits if together else [limit]
         believed = self.predict(points, points, [each.output for each in limits])
-        return slack_among(limit, limits, self.joint_level, *believed)
+        return slack_among(limit, limits, together, *believed)
 
     def score(self, f: Outputs, variance: Outputs, nodes: Nodes) -> Tensor:
-        """The risk (`...`), were `f` and `variance` (each `... x k`) the truth at the nodes."""
-        if self.is_sure and self.for_search:
-            spreads = [
-                noise + BLUR * variance_over(y, nodes.weights) for y, noise in zip(f, variance, strict=True)
-            ]
-            return (-log_failure(self.goal.borders, f, spreads, nodes).clamp_max(0)).log1p()
-        return self._risk_of(self.goal, f, variance, nodes, self.temperature)
-
-    def _risk_of(
-        self, goal: Goal, f: Outputs, variance: Outputs, nodes: Nodes, temperature: Tensor | None = None
-    ) -> Tensor:
-        weights = nodes.weights
-        if self.warps_last:
-            (output,), sign = goal.outputs, goal.sign
-            signed = f[output] if sign > 0 else -f[output]
-            signed = signed if temperature is None else soft_minimum(signed, temperature)
-            f = [sign * _rounded_minimum(signed, self.rounding).unsqueeze(-1)] * len(f)
-            weights, temperature = weights[..., :1], None
-        elif self.risk.is_tail:
-            f, weights = self.with_noise(f, variance, nodes, goal.outputs)
-            variance = [weights.new_zeros(())] * len(f)
-
-        def spread() -> Outputs:
-            return [variance_over(y, weights) * (not self.risk.is_worst_case) for y in f]
-
-        utility = goal.guided(f, variance, spread) if self.for_search else goal.utility(f, variance)
-        if self.risk.is_worst_case and temperature is not None:
-            utility = soft_minimum(utility, temperature)
-        failed = goal.failed(self.scatter.fail_value or 0.0)
-        if nodes.rare is not None and goal.borders:
-            return 1 + self._reduce(self.risk, utility - 1, nodes.rare.weights, nodes.outside, failed - 1)
-        return self._reduce(self.risk, utility, weights, nodes.outside, failed)
+        """The objective's value (`...`), were `f` and `variance` (each `... x k`) the truth at the nodes."""
+        if self.accuracy.is_sure and self.smoothing.steps:
+            return self.objective.rarity(f, variance, nodes)
+        return self.objective.value(f, variance, nodes, self.smoothing)
 
     def slacks(self, f: Outputs, variance: Outputs, nodes: Nodes) -> Tensor:
         """As `score`, for the limits: `... x c`, in units of each outcome's typical spread."""
-        return self.slacks_at(f, variance, nodes, self.joint_level)
-
-    def slacks_at(self, f: Outputs, variance: Outputs, nodes: Nodes, level: float | None) -> Tensor:
-        """One for each limit; and with a `level`, one for all at once in place of those that it implies."""
-        if self.risk.is_worst_case or self.scatter.is_zero:
-            own = (slack_among(c, self.limits, level, f, variance) / c.scale for c in self.limits)
-            worst = (self._reduce(Risk("worst_case"), s, nodes.weights, nodes.outside, -10.0) for s in own)
-            return torch.stack(torch.broadcast_tensors(*worst), dim=-1)
-        y, weights = self.with_noise(f, variance, nodes, [limit.output for limit in self.limits])
-        asked = margins_asked(self.limits, level, y)
-        slacks = [self._reduce(Risk("var", p), margin, weights, nodes.outside, -10.0) for margin, p in asked]
-        return torch.stack(slacks, dim=-1)
-
-    def _reduce(
-        self, risk: Risk, values: Tensor, weights: Tensor, outside: Tensor | None, failed: float
-    ) -> Tensor:
-        if risk.is_worst_case:
-            worst = _rounded_minimum(values, self.rounding)
-            return worst if outside is None else worst.clamp_max(failed).where(outside[..., 0] > 0, worst)
-        if outside is not None:
-            values = torch.nn.functional.pad(values, (0, 1), value=failed)
-            weights = torch.cat([weights, outside], dim=-1)
-        return risk(values, weights, smooth=self._is_smoothed)
-
-    @cached_property
-    def with_noise(self) -> NoiseDraws:
-        depth = NormalDist().inv_cdf(self._strictest) if self.is_rare else 0.0
-        signs = self.scatter.zero.new_tensor(self.signs)
-        return NoiseDraws(self.stencil.size, 4 * self.count, signs, depth, list(self.relevant))
-
-
-def _rounded_minimum(values: Tensor, softness: float) -> Tensor:
-    """The best setting lies where several worst points tie. Rounding that crease lets a search follow it."""
-    if not softness or values.shape[-1] == 1:
-        return values.amin(-1)
-    gaps = values - values.mean(-1, keepdim=True)
-    spread = torch.linalg.vector_norm(gaps, dim=-1, keepdim=True) / math.sqrt(values.shape[-1])
-    return soft_minimum(values, softness * spread + torch.finfo(values.dtype).tiny ** 0.25).squeeze(-1)
+        return self._asked.slacks(f, variance, nodes, self.smoothing)

@@ -10,8 +10,7 @@ import torch
 from torch import Tensor
 
 from robustbo_torch.decisions.criterion import SURE, Criterion
-from robustbo_torch.decisions.refinement import is_blurred, sharpened
-from robustbo_torch.decisions.stencils import Nodes
+from robustbo_torch.decisions.nodes import Nodes
 from robustbo_torch.models.fit.warps import Mixed, Warp
 from robustbo_torch.models.posterior.belief import Belief
 from robustbo_torch.models.posterior.calibration import local_stretch
@@ -54,7 +53,7 @@ def _joint_draws(criterion: Criterion, belief: Belief, points: Tensor, normals: 
 
 def expected_score(criterion: Criterion, X: Tensor, count: int = 64) -> Tensor:
     """The posterior mean of the score of each setting (`... x d`). The worst of the mean is optimistic."""
-    nodes = criterion.stencil(X)
+    nodes = criterion.nodes(X)
     draws = outcome_draws(criterion, nodes, count)
     return criterion.score(draws, criterion.noise(nodes.points), nodes).mean(0)
 
@@ -65,23 +64,23 @@ def assess(criterion: Criterion, X: Tensor, noise_uncertainty: VarianceFunction 
 
     `noise_uncertainty` maps `... x d` to the sd of the log of each output's process variance, `... x m`.
     """
-    return assess_on(criterion, X, noise_uncertainty, fineness=4)
+    return assess_on(criterion, X, noise_uncertainty, resolution=4)
 
 
 @torch.no_grad()
 def assess_on(
-    criterion: Criterion, X: Tensor, noise_uncertainty: VarianceFunction | None, fineness: int
+    criterion: Criterion, X: Tensor, noise_uncertainty: VarianceFunction | None, resolution: int
 ) -> Assessment:
     """`assess` for a single goal, with joint draws on so many times the usual nodes."""
-    fineness *= 2 if criterion.risk.is_worst_case else 1
-    criterion = replace(criterion, limits=(), for_search=False, rounding=0.0, fineness=fineness)
-    criterion = replace(criterion, found=None, aim=None, visible=None)
+    resolution *= 2 if criterion.risk.is_worst_case else 1
+    criterion = replace(criterion.wanting(limits=()), visible=None)
+    criterion = criterion.unsmoothed().unrefined().at_resolution(resolution)
     measure = _of_the_mean if criterion.averaged is not None else _sampled
-    cost = 16 * criterion.averaged.cost if criterion.averaged is not None else 512 * criterion.stencil.size
+    cost = 16 * criterion.averaged.cost if criterion.averaged is not None else 512 * criterion.integrator.size
     utility = in_chunks(lambda X: measure(criterion, X, noise_uncertainty), X, cost * X[0, ..., 0].numel())
     if criterion.can_be_sure and criterion.scatter.continuous and utility.dim() == 2:
         # Plain nodes cannot tell such yields from 100%.
-        rows, sure = utility[:, 0] > SURE, replace(criterion, is_sure=True)
+        rows, sure = utility[:, 0] > SURE, criterion.as_rare_event()
         if rows.any():
             utility[rows] = in_chunks(lambda X: _sampled(sure, X, noise_uncertainty), X[rows], cost)
     value, *ends = criterion.goal.report(utility).unbind(-1)
@@ -105,15 +104,19 @@ def _of_the_mean(criterion: Criterion, X: Tensor, noise_uncertainty: VarianceFun
 def _sampled(
     criterion: Criterion, X: Tensor, noise_uncertainty: VarianceFunction | None, count: int = 512
 ) -> Tensor:
-    criterion = sharpened(criterion, X[None], keep=8)
+    criterion = criterion.refined(X[None], keep=8)
     is_worst_case = criterion.risk.is_worst_case
     # Joint draws afford few nodes. The estimate affords many, and shows what the few miss.
-    is_fine = is_worst_case or criterion.is_smooth or (not criterion.is_sure and is_blurred(criterion, X))
-    finer = 1 if is_fine else 4 if criterion.is_sure else 64 / criterion.fineness
-    fine = replace(criterion, fineness=finer * criterion.fineness).estimate(X)
+    is_fine = (
+        is_worst_case
+        or criterion.objective.is_smooth
+        or (not criterion.accuracy.is_sure and criterion.is_blurred(X))
+    )
+    finer = 1 if is_fine else 4 if criterion.accuracy.is_sure else 64 / criterion.accuracy.resolution
+    fine = criterion.finer(finer).estimate(X)
 
     def drawn(each: Criterion) -> tuple[Nodes, list[Tensor], list[Tensor], Tensor]:
-        nodes = each.stencil(X)
+        nodes = each.nodes(X)
         noise = uncertain_noise(each.noise(nodes.points), X, noise_uncertainty, count)
         return nodes, outcome_draws(each, nodes, count), noise, fine - each.estimate(X)
 
@@ -122,14 +125,16 @@ def _sampled(
     if any(members(criterion.beliefs[index]) for index in criterion.goal.outputs):
         if is_worst_case:
             scores.append(criterion.score(_in_lockstep(criterion, nodes, draws), noise, nodes))
-        if criterion.fineness > 1:
+        if criterion.accuracy.resolution > 1:
             # Every model has a matrix of its own to factorise, and so affords fewer still.
-            criterion = replace(criterion, fineness=criterion.fineness / (4 if is_worst_case else 2))
+            criterion = criterion.finer(0.25 if is_worst_case else 0.5)
             nodes, draws, noise, missed = drawn(criterion)
         scores.append(_under_all_models(criterion, X, nodes, draws, noise) + missed)
     stacked = torch.stack(scores, dim=1)
     # A yield's estimate is its posterior mean, which a few hundred draws would miss in a far tail.
-    return torch.stack([fine if criterion.is_sure else stacked[:, 0].mean(0), *_ends(stacked)], dim=-1)
+    return torch.stack(
+        [fine if criterion.accuracy.is_sure else stacked[:, 0].mean(0), *_ends(stacked)], dim=-1
+    )
 
 
 def _ends(scores: Tensor) -> tuple[Tensor, Tensor]:
@@ -197,4 +202,4 @@ def _under_all_models(
         if noise[index].dim():
             noise[index] = noise[index] * stretch
         goal = goal.noisier(stretch.mean(-1, keepdim=True))
-    return replace(criterion, goal=goal.on(warps)).score(draws, noise, nodes)
+    return criterion.wanting(goal=goal.on(warps)).score(draws, noise, nodes)

@@ -85,7 +85,7 @@ def close_to(criterion: Criterion, domain: Domain, incumbent: Tensor) -> Focus:
 
     A worst case is best where several points of the rim tie, and runs on that very rim show where.
     """
-    belief, points = criterion.beliefs[criterion.outputs[0]], criterion.stencil(incumbent).points
+    belief, points = criterion.beliefs[criterion.outputs[0]], criterion.nodes(incumbent).points
     worst = (criterion.goal.sign * belief.mean(points)).argsort(-1)[..., : max(1, points.shape[-2] // 4)]
     is_known = _is_known(belief, points.take_along_dim(worst.unsqueeze(-1), -2))
     return Focus(

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from robustbo_torch.decisions.goals import Limit, Outputs, Window
-from robustbo_torch.decisions.stencils import Nodes
+from robustbo_torch.decisions.nodes import Nodes
 
 
 def slack_among(

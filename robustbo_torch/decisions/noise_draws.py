@@ -9,8 +9,6 @@ import torch
 from scipy.special import ndtri
 from torch import Tensor
 
-from robustbo_torch.decisions.goals import Outputs, root
-from robustbo_torch.decisions.stencils import Nodes
 from robustbo_torch.numerics import normal_draws, sobol, tensor_like
 
 
@@ -27,31 +25,17 @@ class NoiseDraws:
     depth: float = 0.0
     deep: Sequence[int] = ()
 
-    def __call__(
-        self, f: Outputs, variance: Outputs, nodes: Nodes, outputs: Sequence[int]
-    ) -> tuple[Outputs, Tensor]:
-        """Single outcomes and their weights: each node is split, with noise added to `outputs`."""
-        if all(variance[index].dim() == 0 for index in outputs):
-            return f, nodes.weights if nodes.rare is None else nodes.rare.weights
-        if nodes.rare is None:
-            normals, shares = self._far if self.depth else self._plain
-            weights = (nodes.weights.unsqueeze(-1) * shares).flatten(-2)
-        else:
-            normals, weights = nodes.rare.normals.unsqueeze(-2), nodes.rare.noisy_weights
-        noisy = list(f)
-        for index in outputs:
-            noise = root(variance[index]).unsqueeze(-1) * (self.signs[index] * normals[..., index])
-            noisy[index] = (f[index].unsqueeze(-1) + noise).flatten(-2)
-        return noisy, weights
-
     @cached_property
+    def drawn(self) -> tuple[Tensor, Tensor]:
+        """Standard normals (`k x r x m`), and their shares of each node's weight."""
+        return self._far() if self.depth else self._plain()
+
     def _plain(self) -> tuple[Tensor, Tensor]:
-        """`k x r x m`, and shares. Shuffled, as the nodes are Sobol points too, and would correlate."""
+        """Shuffled, as the nodes are Sobol points too, and would correlate."""
         each = max(4, self.count // self.size)
         normals = normal_draws(self.size * each, len(self.signs), 1, self.signs).view(self.size, each, -1)
         return normals[np.random.default_rng(0).permutation(self.size)], normals.new_full((each,), 1 / each)
 
-    @cached_property
     def _far(self) -> tuple[Tensor, Tensor]:
         """Each deep output in turn is spread evenly over its whole reach, while the others stay normal."""
         each, reach, deep = max(24, self.count // self.size), self.depth + 1.5, list(self.deep)

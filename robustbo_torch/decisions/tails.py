@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, lru_cache, partial
 from typing import NamedTuple
 
@@ -20,10 +20,10 @@ from scipy.special import chdtri, ndtri
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
-from robustbo_torch.decisions.goals import Goal, Limit, Outputs
-from robustbo_torch.decisions.stencils import Nodes, Rare, Spread
+from robustbo_torch.decisions.goals import Goal, Outputs
+from robustbo_torch.decisions.nodes import Nodes, QuadratureRule, Rare, Variances
+from robustbo_torch.decisions.objective import Objective
 from robustbo_torch.numerics import sobol, tensor_like
-from robustbo_torch.risk import Risk
 from robustbo_torch.variation.factors import NORMAL, from_normal
 from robustbo_torch.variation.placement import Placement
 
@@ -50,10 +50,9 @@ class Hazard(NamedTuple):
         return self.of(self.single(self.outputs, points, normals))
 
 
-def hazards_of(
-    goal: Goal, risk: Risk, limits: Sequence[Limit], joint: float | None, single: Single
-) -> list[Hazard]:
-    """The limits, which may have to hold at once with the probability `joint`, and the goal's tails."""
+def hazards_of(objective: Objective, single: Single) -> list[Hazard]:
+    """Its limits, and its goal's tails."""
+    goal, risk, limits, joint = objective.goal, objective.risk, objective.limits, objective.together
 
     def depth(level: float) -> float:
         return max(0.1, float(ndtri(level)))
@@ -68,7 +67,7 @@ def _without_noise(goal: Goal, y: Outputs) -> Tensor:
     return goal.utility(y, [y[0].new_zeros(())] * len(y))
 
 
-class Aim(NamedTuple):
+class DesignPoints(NamedTuple):
     """For H hazards, each from two opposite starts: a window has two ends, and a ridge two sides."""
 
     centers: Tensor  # ... x H x 2 x (f + m)
@@ -84,13 +83,14 @@ class Tails:
     it does near a peak. The design points are found anew for each setting, unless they are `found` already.
     """
 
-    bulk: Spread
+    bulk: QuadratureRule
     placement: Placement
     hazards: Sequence[Hazard]
     outputs: int
     each: int
     rounds: int
-    found: Aim | None = None
+    found: DesignPoints | None = None
+    is_exact, is_even, variances = False, False, Variances.WITH_THE_MEANS
 
     @property
     def size(self) -> int:
@@ -103,7 +103,7 @@ class Tails:
 
     def __call__(self, X: Tensor) -> Nodes:
         bulk, factors = self.bulk(X), self.placement.factors
-        u, case, weights, noisy_weights = self._draw(self.found or self._aim(X.detach()))
+        u, case, weights, noisy_weights = self._draw(self.found or self.design_points(X.detach()))
         points, share = self.placement(X, case, from_normal(factors, u[..., : len(factors)]))
         if share.dim():
             inside = (share * weights).sum(-1, keepdim=True) / weights.sum(-1, keepdim=True)
@@ -119,11 +119,8 @@ class Tails:
             Rare(weights, pad(u[..., len(factors) :], (0, 0, before, 0)), noisy_weights),
         )
 
-    def sharpened(self, x: Tensor) -> Tails:
-        """With the design points of `x` (`batch x d`), which serve the settings near it too."""
-        return replace(self, found=self._aim(x))
-
-    def _aim(self, X: Tensor) -> Aim:
+    def design_points(self, X: Tensor) -> DesignPoints:
+        """Of the settings `X` (`... x d`)."""
         factors, chances = self.placement.factors, self.placement.chances
         start = pad(tensor_like(ndtri(sobol(2, len(factors), 7)[:1]), X), (0, self.outputs))
         centers = normalize(torch.cat([start, -start]), dim=-1).expand(
@@ -138,7 +135,9 @@ class Tails:
         rate = centers.norm(dim=-1, keepdim=True) / slope.norm(dim=-1, keepdim=True).clamp_min(1e-30)
         harm = rate * (margins.amin(-1, keepdim=True) - margins)
         cases = 0.7 * (chances.log() + harm).softmax(-1) + 0.3 * chances
-        return Aim(centers, cases, self._widths(X, centers.norm(dim=-1).amin(-1, keepdim=True), cases))
+        return DesignPoints(
+            centers, cases, self._widths(X, centers.norm(dim=-1).amin(-1, keepdim=True), cases)
+        )
 
     @torch.no_grad()
     def _widths(self, X: Tensor, radius: Tensor, cases: Tensor) -> Tensor:
@@ -191,9 +190,9 @@ class Tails:
         shares = ((1 - progress[..., :-1]) / progress.diff().clamp_min(1e-30)).clamp(0, 1)
         return (shares.unsqueeze(-1) * path.diff(dim=-2)).sum(-2)
 
-    def _draw(self, aim: Aim) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    def _draw(self, found: DesignPoints) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The normals (`... x k x (f + m)`), the cases, and the weights without and with the noise."""
-        (centers, cases, widths), chances, size = aim, self.placement.chances, len(self.placement.factors)
+        (centers, cases, widths), chances, size = found, self.placement.chances, len(self.placement.factors)
         along, aside, wide, shares = (
             tensor_like(a, centers) for a in _pattern(self.each, size, self.outputs)
         )

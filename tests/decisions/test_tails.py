@@ -1,7 +1,6 @@
 """Rare failures of functions that are known exactly, against closed forms and quadrature."""
 
 import pickle
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -21,9 +20,9 @@ from robustbo_torch import (
     recommend,
 )
 from robustbo_torch.decisions.criterion import Criterion
-from robustbo_torch.decisions.goals import Extremum, Limit, Window, Yield
+from robustbo_torch.decisions.goals import Extremum, Limit, Window
 from robustbo_torch.decisions.limits import log_failure
-from robustbo_torch.decisions.refinement import corrected, finest
+from robustbo_torch.decisions.objective import Objective
 from robustbo_torch.models.posterior.belief import Belief
 from robustbo_torch.models.posterior.priors import Prior
 from robustbo_torch.models.posterior.reading import ExactOutput
@@ -47,13 +46,13 @@ class Known(Prior):
         return 1e-14 + 0 * (A @ B.mT)
 
 
-def criterion_of(functions, x, perturbation, noise=0.0, goal=None, risk=None, **more):
+def criterion_of(functions, x, perturbation, noise=0.0, goal=None, risk=None, limits=()):
     scatter, none = Scatter(perturbation, x), x.new_zeros(0)
     outputs = (ExactOutput(Known(f), x.new_zeros(0, len(x)), none, none, None) for f in functions)
     beliefs = [Belief(output, Cubature(scatter, 1)) for output in outputs]
     variance = (lambda X: X.new_full((*X.shape[:-1], len(functions)), noise**2)) if noise else None
-    parts = (goal or Extremum(), risk or Risk("expectation"))
-    return Criterion(beliefs, None, perturbation, scatter, *parts, process_variance=variance, **more)
+    objective = Objective(goal or Extremum(), risk or Risk("expectation"), perturbation, scatter, limits)
+    return Criterion(beliefs, objective, variance)
 
 
 def total(X):
@@ -115,8 +114,8 @@ KINDS = {
 
 
 def rate_of(criterion, windows, x):
-    sure = finest(replace(criterion, goal=Yield(tuple(windows)), is_sure=True))
-    nodes = sure.stencil(x[None])
+    sure = criterion.yield_of(windows).as_rare_event().finest()
+    nodes = sure.nodes(x[None])
     return float(log_failure(windows, *sure.predict(x[None], nodes.points, sure.outputs), nodes).exp())
 
 
@@ -127,7 +126,7 @@ def test_a_rate_and_its_quantile_are_those_of_the_real_distribution(kind, rate):
     x, end = double(x), optimize.brentq(lambda t: above(t) - rate, 1e-3, 100)
     criterion = criterion_of([function], x, perturbation, noise)
     assert np.log(rate_of(criterion, [Window(0, None, end, 1.0)], x) / rate) == pytest.approx(0, abs=0.2)
-    limited = corrected(replace(criterion, limits=[Limit(0, None, end, 1.0, 1 - rate)], fineness=6), x)
+    limited = criterion.wanting(limits=[Limit(0, None, end, 1.0, 1 - rate)]).at_resolution(6).corrected(x)
     assert np.log(above(end - float(limited.estimate_slacks(x[None]))) / rate) == pytest.approx(0, abs=0.25)
 
 
@@ -155,8 +154,8 @@ def test_limits_that_hold_together_share_their_failures(probability, scatter, no
     x, end = double([0, 0]), stats.norm.ppf(probability**0.5)
     limits = [Limit(output, None, end, 1.0, probability) for output in range(2)]
     functions = [lambda X: X[..., 0], lambda X: X[..., 1]]
-    apart = criterion_of(functions, x, Gaussian(scatter), noise, limits=limits, fineness=16)
-    together = replace(apart, together=probability).estimate_slacks(x[None])
+    apart = criterion_of(functions, x, Gaussian(scatter), noise, limits=limits).at_resolution(16)
+    together = apart.wanting(together=probability).estimate_slacks(x[None])
     assert float(together.min()) == pytest.approx(0, abs=0.04)
     assert float(apart.estimate_slacks(x[None]).min()) == pytest.approx(
         end - stats.norm.ppf(probability), abs=0.05
@@ -166,7 +165,7 @@ def test_limits_that_hold_together_share_their_failures(probability, scatter, no
 @pytest.mark.parametrize("risk", ["var", "cvar"])
 def test_a_far_tail_of_the_goal_is_reached_too(risk):
     x, z = double([0] * 5), stats.norm.ppf(0.99999)
-    criterion = criterion_of([total], x, Gaussian(1.0), 2.0, risk=Risk(risk, 0.99999), fineness=16)
+    criterion = criterion_of([total], x, Gaussian(1.0), 2.0, risk=Risk(risk, 0.99999)).at_resolution(16)
     expected = -3 * (z if risk == "var" else stats.norm.pdf(z) / 1e-5)
     assert float(criterion.estimate(x[None])) == pytest.approx(expected, rel=0.01)
 
@@ -176,7 +175,7 @@ def test_the_nodes_do_not_grow_as_the_failure_rate_falls():
         criterion_of([total], double([0]), Gaussian(1.0), limits=[Limit(0, 0, None, 1, p)])
         for p in (0.99, 0.999999)
     )
-    assert len({each.stencil(torch.zeros(1, 1).double()).points.shape for each in limited}) == 1
+    assert len({each.nodes(torch.zeros(1, 1).double()).points.shape for each in limited}) == 1
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])

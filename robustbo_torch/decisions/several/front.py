@@ -36,7 +36,7 @@ def search_front(
 ) -> Candidates:
     """The best setting along each of `count` even rays, and along the axes."""
     spanned, domain, X, seen = survey(trade_off, domain, runs, 256 if is_rough else 1024, seed)
-    goals, final = len(trade_off.goal.parts), replace(spanned, limits=trade_off.limits, rounding=0.0)
+    goals, final = len(trade_off.goal.parts), spanned.wanting(limits=trade_off.limits).smoothed(rounding=0.0)
     rays = torch.cat([edge_rays(goals, X), even_rays(count, goals, seed, X)])
     reach = Reach.along(spanned, rays[: goals + _FEWEST_RAYS // 2])
     # Each pass starts a ray from the best that any has found, so that none stays on a lower hill.
@@ -48,14 +48,14 @@ def search_front(
         reach = Reach.along(_around_the_front(spanned, first), rays)
         X = _in_turn(reach, domain, farthest(reach, X, reach.foresee(X)), 25)
         seen = final.foresee(X)
-        fineness = 2 if trade_off.risk.is_worst_case else 4 if trade_off.is_smooth else 8
-        reach = replace(reach, limits=final.without_idle_limits(seen).limits, rounding=0.004)
-        X = _in_turn(replace(reach, fineness=fineness), domain, farthest(reach, X, seen), 20, keep=4)
+        resolution = 2 if trade_off.risk.is_worst_case else 4 if trade_off.objective.is_smooth else 8
+        reach = reach.wanting(limits=final.without_idle_limits(seen).limits).smoothed(rounding=0.004)
+        X = _in_turn(reach.at_resolution(resolution), domain, farthest(reach, X, seen), 20, keep=4)
         if trade_off.is_joint and not trade_off.limits and trade_off.scatter.varies.sum() <= 3:
             # A quantile's error still moves the best setting. In so few inputs, more nodes mend that cheaply.
-            fineness = 32
-            X = _in_turn(replace(reach, fineness=fineness), domain, X, 6)
-        final = replace(final, fineness=fineness)
+            resolution = 32
+            X = _in_turn(reach.at_resolution(resolution), domain, X, 6)
+        final = final.at_resolution(resolution)
     return Candidates(final, domain, X, final.merits_of(X), final.least_slack(final.foresee(X)) >= 0)
 
 

@@ -19,10 +19,9 @@ from torch.nn.functional import softplus
 
 from robustbo_torch.decisions.best import promising_runs
 from robustbo_torch.decisions.goals import Outputs
-from robustbo_torch.decisions.refinement import sharpened
+from robustbo_torch.decisions.nodes import Nodes
 from robustbo_torch.decisions.several.compromise import CREDIT
 from robustbo_torch.decisions.several.trade_off import Foreseen, TradeOff, fields_of
-from robustbo_torch.decisions.stencils import Nodes
 from robustbo_torch.numerics import sobol, soft_minimum, tensor_like
 from robustbo_torch.optim.domain import Domain, NoFeasibleSetting
 from robustbo_torch.optim.feasibility import Feasibility
@@ -72,10 +71,12 @@ class Reach(TradeOff):
         else:
             scaled = self.goal.scaled(self.merits(f, variance, nodes))
             lengths = (scaled / self.rays).amin(-1)
-            if self.rounding:
+            if self.smoothing.rounding:
                 # Any rising function has its best settings on the front, and this one has no crease.
-                lengths = soft_minimum(scaled / self.rays, scaled.new_tensor(self.rounding)).squeeze(-1)
-        return lengths + CREDIT * scaled.mean((-2, -1)).unsqueeze(-1) if self.rounding else lengths
+                lengths = soft_minimum(
+                    scaled / self.rays, scaled.new_tensor(self.smoothing.rounding)
+                ).squeeze(-1)
+        return lengths + CREDIT * scaled.mean((-2, -1)).unsqueeze(-1) if self.smoothing.rounding else lengths
 
     def score(self, f: Outputs, variance: Outputs, nodes: Nodes) -> Tensor:
         return self.lengths(f, variance, nodes).squeeze(-1)
@@ -149,12 +150,15 @@ def climb_rays(reach: Reach, domain: Domain, X: Tensor, iterations: int, keep: i
     if domain.pool is not None:
         return X
     paired, domain = reach.paired(domain.batch_shape), domain.expand(X.shape[:-1])
-    paired, thickness = sharpened(paired, X[None], keep) if keep else paired, _THICKNESS * reach.rounding
+    paired, thickness = (
+        paired.refined(X[None], keep) if keep else paired,
+        _THICKNESS * reach.smoothing.rounding,
+    )
     limits = [paired.estimate_slacks] if reach.limits else []
     slopes = Feasibility(replace(domain, inequalities=limits, equalities=()), X[None]).scale
 
     def walled(X: Tensor) -> Tensor:
-        nodes = paired.stencil(X)
+        nodes = paired.nodes(X)
         believed = paired.predict(X, nodes.points, list(paired.relevant))
         score = paired.level(paired.score(*believed, nodes))
         if not limits:

@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property, reduce
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 import torch
@@ -18,15 +18,14 @@ from torch import Tensor
 from robustbo_torch.decisions.criterion import Criterion
 from robustbo_torch.decisions.draws import REACH, Assessment, assess, assess_on
 from robustbo_torch.decisions.goals import Outputs, root
+from robustbo_torch.decisions.nodes import Nodes, variance_over
+from robustbo_torch.decisions.objective import Objective
 from robustbo_torch.decisions.several.compromise import Compromise, stacked
-from robustbo_torch.decisions.stencils import Cover, Nodes, Spread, variance_over
-from robustbo_torch.decisions.tails import Tails
 from robustbo_torch.models.posterior.belief import Belief, Values
 from robustbo_torch.models.variances import VarianceFunction
 from robustbo_torch.numerics import in_chunks, normal_draws, sobol, tensor_like
 from robustbo_torch.perturbations import Perturbation
 from robustbo_torch.risk import Risk
-from robustbo_torch.variation.scatter import Scatter
 
 # A limit is kept with ease at this share of its outcome's spread.
 _EASE = 0.1
@@ -60,12 +59,15 @@ class TradeOff(Criterion):
     If `is_integrated`, every goal is a Gaussian average, and `beliefs` are about those: it needs no nodes.
     """
 
-    goal: Compromise
     is_integrated: bool = False
+
+    @property
+    def goal(self) -> Compromise:
+        return cast(Compromise, self.objective.goal)
 
     def prepared(self) -> Self:
         goals = tuple(self._over_noise(goal) for goal in self.goal.parts)
-        new = replace(self, goal=replace(self.goal, goals=goals), is_integrated=False)
+        new = replace(self.wanting(goal=replace(self.goal, goals=goals)), is_integrated=False)
         if self.limits or self.scatter.is_zero or not all(each.is_gaussian for each in new.alone):
             return new
         averages = {each.outputs[0]: each.averaged for each in new.alone}
@@ -76,23 +78,17 @@ class TradeOff(Criterion):
     def alone(self) -> list[Criterion]:
         """The criterion of each goal, were it the only one."""
         shared = Criterion(**fields_of(self, Criterion))
-        return [replace(shared, goal=goal, limits=()).prepared() for goal in self.goal.parts]
+        return [shared.wanting(goal=goal, limits=()).prepared() for goal in self.goal.parts]
 
     def between(self, acceptable: Tensor, ideal: Tensor) -> Self:
         """With these merits (`batch x m`) as the ends of the desirabilities."""
-        return replace(self, goal=replace(self.goal, acceptable=acceptable, ideal=ideal))
+        return self.wanting(goal=replace(self.goal, acceptable=acceptable, ideal=ideal))
 
     def if_nothing_varied(self) -> Self:
         """By the posterior mean, with limits that hold at the set point."""
-        still = Perturbation()
+        still = replace(self.objective.under(Perturbation()), risk=Risk("expectation"))
         return replace(
-            self,
-            perturbation=still,
-            scatter=Scatter(still, self.scatter.zero),
-            risk=Risk("expectation"),
-            process_variance=None,
-            counts_uncertainty=False,
-            is_integrated=False,
+            self, objective=still, process_variance=None, counts_uncertainty=False, is_integrated=False
         )
 
     @torch.no_grad()
@@ -100,21 +96,20 @@ class TradeOff(Criterion):
         """`predict` for many settings (`k x batch x d`), once for all that is asked about them."""
 
         def packed(X: Tensor) -> Tensor:
-            points = self.stencil(X).points
+            points = self.nodes(X).points
             f, variance = self.predict(X, points, list(self.relevant))
             return stacked([*f, *variance, points[..., 0]])
 
         *parts, _ = in_chunks(packed, X, self.cost * X[0, ..., 0].numel()).unbind(-1)
-        return Foreseen(parts[: len(self.beliefs)], parts[len(self.beliefs) :], self.stencil(X))
+        return Foreseen(parts[: len(self.beliefs)], parts[len(self.beliefs) :], self.nodes(X))
 
     def without_idle_limits(self, seen: Foreseen) -> Self:
         """For a search near the settings `seen`: without the limits that all of those keep with ease."""
         if not self.limits:
             return self
-        slacks = self.slacks_at(*seen, None).flatten(0, -2).amin(0)
-        return replace(
-            self, limits=[c for c, slack in zip(self.limits, slacks, strict=True) if slack < _EASE]
-        )
+        apart = replace(self.objective, together=None)
+        slacks = apart.slacks(*seen, self.smoothing).flatten(0, -2).amin(0)
+        return self.wanting(limits=[c for c, slack in zip(self.limits, slacks, strict=True) if slack < _EASE])
 
     def least_slack(self, seen: Foreseen) -> Tensor:
         """At least zero where the settings `seen` meet the limits: `k x batch`."""
@@ -124,23 +119,20 @@ class TradeOff(Criterion):
     def is_joint(self) -> bool:
         return self.risk.name == "var"
 
-    @property
-    def joint_level(self) -> float | None:
+    @cached_property
+    def _asked(self) -> Objective:
+        if self.is_integrated:
+            return self.objective.under(Perturbation())
         if not self.is_joint:
-            return self.together
+            return self.objective
         # The values that a search climbs average a band of quantiles, all of which have to be reached.
-        is_smoothed = self.for_search and bool(self.scatter.continuous)
-        return max(self.together or 0.0, self.risk.level + is_smoothed * (1 - self.risk.level) / 8)
+        is_smoothed = self.smoothing.steps and bool(self.scatter.continuous)
+        level = self.risk.level + is_smoothed * (1 - self.risk.level) / 8
+        return replace(self.objective, together=max(self.objective.together or 0.0, level))
 
     @property
     def outputs(self) -> Sequence[int]:
         return [*self.goal.outputs, *(limit.output for limit in self.limits if self.is_joint)]
-
-    @cached_property
-    def stencil(self) -> Spread | Cover | Tails:
-        if self.is_integrated:
-            return Spread(Scatter(Perturbation(), self.scatter.zero), 1, smooth=True)
-        return super().stencil
 
     def values(self, belief: Belief, points: Tensor) -> Values:
         return belief.at(points, averaged=True) if self.is_integrated else super().values(belief, points)
@@ -151,7 +143,7 @@ class TradeOff(Criterion):
         return super().predict(X, points, outputs)
 
     def score(self, f: Outputs, variance: Outputs, nodes: Nodes) -> Tensor:
-        rounding = 0.02 / self.fineness**1.5 if self.for_search else 0.0
+        rounding = 0.02 / self.accuracy.resolution**1.5 if self.smoothing.steps else 0.0
         return self.goal.desirability(self.merits(f, variance, nodes), rounding).amax(-1)
 
     @torch.no_grad()
@@ -161,7 +153,9 @@ class TradeOff(Criterion):
 
     def own_merits(self, f: Outputs, variance: Outputs, nodes: Nodes) -> Tensor:
         """Of each goal alone: `... x m`."""
-        return stacked([goal.merit(self._risk_of(goal, f, variance, nodes)) for goal in self.goal.parts])
+        alone = (replace(self.objective, goal=goal) for goal in self.goal.parts)
+        smoothing = self.smoothing._replace(temperature=None)
+        return stacked([each.goal.merit(each.value(f, variance, nodes, smoothing)) for each in alone])
 
     def merits(self, f: Outputs, variance: Outputs, nodes: Nodes) -> Tensor:
         """What a setting delivers, `... x w x m`. Only under VaR is there more than one way to count it.
@@ -173,12 +167,16 @@ class TradeOff(Criterion):
             return self.own_merits(f, variance, nodes).unsqueeze(-2)
         cases = self.cases(f, variance, nodes)
         merits, weights = cases.merits.mT, cases.weights.unsqueeze(-2)
-        own = self._reduce(self.risk, merits, weights, None, 0.0).unsqueeze(-1)
+        own = self.risk(merits, weights, self._is_smoothed).unsqueeze(-1)
         # An outcome that does not vary is reached in every case, whatever its rounding errors.
         least = 1e3 * torch.finfo(own.dtype).eps * (own.detach().abs() + self._spans)
         steps = (root(variance_over(merits, weights)) + least).mT * self._ways
         lengths = self.reached((merits - own + 100 * least).mT, steps, cases).clamp_max(0)
         return own.mT + lengths.unsqueeze(-1) * steps
+
+    @property
+    def _is_smoothed(self) -> bool:
+        return self.smoothing.steps and not self.integrator.is_exact
 
     @property
     def _spans(self) -> Tensor:
@@ -187,18 +185,18 @@ class TradeOff(Criterion):
     @cached_property
     def _ways(self) -> Tensor:
         """`w x m`: how much each goal gives up, in its own standard deviations. The first way is even."""
-        count = 0 if self.fineness <= 1 else 8 if self.for_search else 32
+        count = 0 if self.accuracy.resolution <= 1 else 8 if self.smoothing.steps else 32
         logs = 4 * sobol(max(count, 1), len(self.goal.parts), 0)[:count] - 2
         return tensor_like(np.exp(np.pad(logs, ((1, 0), (0, 0)))), self.scatter.zero)
 
     def cases(self, f: Outputs, variance: Outputs, nodes: Nodes) -> Cases:
         """Each node, under several draws of any noise."""
-        y, weights = self.with_noise(f, variance, nodes, self.goal.outputs)
+        y, weights = nodes.with_noise(f, variance, self.goal.outputs)
         quiet = [weights.new_zeros(())] * len(y)
         merits, kept = stacked([goal.merit(goal.utility(y, quiet)) for goal in self.goal.parts]), weights
         if self.limits:
             # A blur that fades as the nodes grow in number gives the share of broken cases a slope.
-            blur = 0.0 if self.is_discrete else 1 / self.stencil.size
+            blur = 0.0 if nodes.is_exact else 1 / self.integrator.size
             shares = (
                 c.share(f[c.output], variance[c.output] + blur * variance_over(f[c.output], nodes.weights))
                 for c in self.limits
@@ -227,7 +225,7 @@ class TradeOff(Criterion):
 
     def _tail_size(self, count: int) -> int:
         """How many of `count` cases can matter to the VaR."""
-        is_even = isinstance(self.stencil, Spread) and self.stencil.is_even
+        is_even = self.integrator.rule.is_even
         return min(count, int(1.2 * (1 - self.risk.level) * count) + 2) if is_even else count
 
 
@@ -236,14 +234,14 @@ def assess_goals(
     trade_off: TradeOff, X: Tensor, noise_uncertainty: VarianceFunction | None = None
 ) -> Assessment:
     """Each goal's merit at the settings `k x batch x d`, in each way of counting: `k x batch x w x m`."""
-    alone = [assess_on(criterion, X, noise_uncertainty, fineness=1) for criterion in trade_off.alone]
+    alone = [assess_on(criterion, X, noise_uncertainty, resolution=1) for criterion in trade_off.alone]
     value, *ends = ((stacked(part) * trade_off.goal.signs).unsqueeze(-2) for part in zip(*alone, strict=True))
     shifts = torch.zeros_like(value)
     if trade_off.is_joint:
-        fine = replace(trade_off, for_search=False, fineness=32)
+        fine = trade_off.unsmoothed().at_resolution(32)
 
         def given_up(X: Tensor) -> Tensor:
-            nodes = fine.stencil(X)
+            nodes = fine.nodes(X)
             f, variance = fine.predict(X, nodes.points, fine.outputs)
             return fine.merits(f, variance, nodes) - fine.own_merits(f, variance, nodes).unsqueeze(-2)
 

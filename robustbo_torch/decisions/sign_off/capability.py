@@ -1,28 +1,19 @@
 """How often an outcome leaves its limits, however seldom that is."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from robustbo_torch.decisions.criterion import Criterion
 from robustbo_torch.decisions.draws import Assessment
-from robustbo_torch.decisions.goals import Window, Yield
+from robustbo_torch.decisions.goals import Window
 from robustbo_torch.decisions.limits import log_failure
-from robustbo_torch.decisions.refinement import finest, sharpened
 from robustbo_torch.decisions.sign_off.joint import JointDraws
 from robustbo_torch.models.variances import VarianceFunction
-from robustbo_torch.risk import Risk
 
 # What the nodes may be off by, in the logarithm of a rate.
 _NODES_ERROR = 0.03
-
-
-def yield_of(criterion: Criterion, windows: Sequence[Window]) -> Criterion:
-    """The share of cases inside all `windows`, under the beliefs and the variation of `criterion`."""
-    parts = (criterion.beliefs, None, criterion.perturbation, criterion.scatter, Yield(tuple(windows)))
-    return Criterion(*parts, Risk("expectation"), (), criterion.process_variance)
 
 
 @torch.no_grad()
@@ -36,15 +27,15 @@ def failure_rate(
 
     The cases run over the real distribution of the scatter and the noise, and not a normal one.
     """
-    sure, X = replace(yield_of(criterion, windows), is_sure=True, for_search=False), x[None]
+    sure, X = criterion.yield_of(windows).as_rare_event().unsmoothed(), x[None]
 
     def expected(each: Criterion) -> Tensor:
-        nodes = each.stencil(X)
+        nodes = each.nodes(X)
         return log_failure(windows, *each.predict(X, nodes.points, each.outputs), nodes)[0].clamp_max(0)
 
-    few = sharpened(replace(sure, fineness=3), X, 0)
-    rate = expected(finest(few))
-    nodes = few.stencil(X)
+    few = sure.at_resolution(3).refined(X)
+    rate = expected(few.finest())
+    nodes = few.nodes(X)
     draws = log_failure(windows, *JointDraws(512, noise_uncertainty).outcomes(few, X, nodes), nodes)[:, 0]
     # Draws afford few nodes. The expected rate affords many, and shows what the few miss.
     low, high = (draws + (rate - expected(few)).clamp(-2, 2)).quantile(x.new_tensor([0.05, 0.95]))

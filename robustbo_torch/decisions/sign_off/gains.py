@@ -7,9 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from robustbo_torch.decisions.best import nearby_best, promising_runs, with_its_tail
+from robustbo_torch.decisions.best import nearby_best, promising_runs
 from robustbo_torch.decisions.criterion import Criterion
-from robustbo_torch.decisions.refinement import corrected, sharpened
 from robustbo_torch.decisions.sign_off.joint import JointDraws
 from robustbo_torch.models.variances import VarianceFunction
 from robustbo_torch.numerics import in_chunks
@@ -48,8 +47,8 @@ def gain_over(
     if x.equal(other):
         return Gain(0.0, 0.0, 0.0)
     X = torch.stack([x, other])
-    criterion = with_its_tail(replace(criterion, fineness=2), X)
-    criterion = sharpened(criterion, X, keep=6) if criterion.risk.is_worst_case else criterion
+    criterion = criterion.at_resolution(2).with_its_tail(X)
+    criterion = criterion.refined(X, keep=6) if criterion.risk.is_worst_case else criterion
     gains = -JointDraws(2048, noise_uncertainty, widening=_NARROWING).merits(criterion, X).diff(dim=-1)[:, 0]
     low, high = gains.quantile(X.new_tensor([0.05, 0.95])).tolist()
     # Two yields that are both perfect in a draw tie.
@@ -71,8 +70,8 @@ def potential(
     The maximum is over the challengers that are likeliest to win by much: first from all over the domain,
     and then from around those.
     """
-    criterion, domain = with_its_tail(criterion, x[None]), criterion.settings(domain)
-    criterion = sharpened(criterion, x[None], keep=4) if criterion.risk.is_worst_case else criterion
+    criterion, domain = criterion.with_its_tail(x[None]), criterion.settings(domain)
+    criterion = criterion.refined(x[None], keep=4) if criterion.risk.is_worst_case else criterion
     filters, starts = [safety] if safety else [], x[None]
     if criterion.limits:
         optimistic, starts = _within_hope(criterion, domain, x)
@@ -80,7 +79,7 @@ def potential(
 
     # A tail is sorted anew in every draw.
     draws = 256 if criterion.risk.is_tail else 512
-    rough = replace(criterion, fineness=0.5)
+    rough = criterion.at_resolution(0.5)
 
     def strongest(X: Tensor, count: int) -> Tensor:
         """With `x` in front."""
@@ -114,12 +113,12 @@ def potential(
 def _within_hope(criterion: Criterion, domain: Domain, x: Tensor) -> tuple[Constraint, Tensor]:
     """The limits at their most lenient, and settings on the way from `x` to the best that then meets them."""
     # The search for x had more nodes. The few here must not open or close a gap of their own.
-    optimistic = replace(criterion, caution=-_HOPE, fineness=1)
-    near = corrected(sharpened(optimistic, x[None], 4), x, fineness=16)
+    optimistic = replace(criterion, caution=-_HOPE).at_resolution(1)
+    near = optimistic.refined(x[None], 4).corrected(x, resolution=16)
     best = x[None]
     if domain.pool is None:
         with suppress(NoFeasibleSetting):
             relaxed = domain.where(near.estimate_slacks, is_costly=True)
-            best = nearby_best(replace(criterion, limits=()), relaxed, best).X[:1]
-    anywhere = replace(near, aim=None).estimate_slacks
+            best = nearby_best(criterion.wanting(limits=()), relaxed, best).X[:1]
+    anywhere = replace(near, accuracy=near.accuracy._replace(design_points=None)).estimate_slacks
     return anywhere, domain.snap(x.lerp(best, x.new_tensor([[0.0], [0.5], [1.0]])))

@@ -4,7 +4,7 @@ Each draw has the mean and the spread of one such model, and the correlations of
 each point alone, and spares a factorisation for every model.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -14,7 +14,7 @@ from torch.nn.functional import normalize
 from robustbo_torch.decisions.criterion import Criterion
 from robustbo_torch.decisions.draws import uncertain_noise
 from robustbo_torch.decisions.goals import Outputs
-from robustbo_torch.decisions.stencils import Nodes
+from robustbo_torch.decisions.nodes import Nodes
 from robustbo_torch.models.posterior.belief import Belief, Values
 from robustbo_torch.models.posterior.calibration import local_stretch
 from robustbo_torch.models.posterior.mixture import members
@@ -42,14 +42,13 @@ class JointDraws:
         """The value of each setting (`k x d`) times the goal's sign: `count x k`."""
         if criterion.averaged is not None:
             return criterion.goal.sign * self._of_the_mean(criterion, criterion.averaged, X)
-        criterion = replace(
-            criterion, limits=criterion.needed_limits, rounding=0.0, for_search=not criterion.is_sure
-        )
-        nodes = criterion.stencil(X)
+        criterion = criterion.wanting(limits=criterion.needed_limits)
+        criterion = criterion.smoothed(rounding=0.0, steps=not criterion.accuracy.is_sure)
+        nodes = criterion.nodes(X)
         scores = criterion.score(*self.outcomes(criterion, X, nodes), nodes)
         if not (self.is_rough or criterion.risk.is_worst_case):
             # Draws afford few nodes, and smooth their steps. The estimate shows what that costs.
-            fine = replace(criterion, fineness=8 * criterion.fineness, for_search=False)
+            fine = criterion.finer(8).unsmoothed()
             scores = scores + torch.cat([fine.estimate(some) for some in X.split(8)]) - criterion.estimate(X)
         return criterion.goal.sign * criterion.goal.report(scores)
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from robustbo_torch.decisions.stencils import variance_over
+from robustbo_torch.decisions.nodes import variance_over
 from robustbo_torch.variation.cubature import Cubature
 from robustbo_torch.variation.scatter import Scatter
 

@@ -13,9 +13,7 @@ from robustbo_torch.decisions.best import best_setting
 from robustbo_torch.decisions.criterion import Criterion
 from robustbo_torch.decisions.goals import Extremum, Limit, Window
 from robustbo_torch.decisions.limits import log_failure
-from robustbo_torch.decisions.refinement import is_blurred
-from robustbo_torch.decisions.sign_off.capability import yield_of
-from robustbo_torch.decisions.stencils import Spread
+from robustbo_torch.decisions.nodes import QuadratureRule
 from robustbo_torch.models.posterior.calibration import local_stretch
 from robustbo_torch.models.variances import VarianceFunction
 from robustbo_torch.numerics import in_chunks
@@ -36,8 +34,8 @@ class Likeliest(NamedTuple):
 
 def _judge(criterion: Criterion, windows: Sequence[Window]) -> Criterion:
     """The yield in all `windows`. Under a worst case it is that of the worst point."""
-    judge = yield_of(criterion, windows)
-    return replace(judge, risk=criterion.risk) if criterion.risk.is_worst_case else judge
+    judge = criterion.yield_of(windows)
+    return judge.wanting(risk=criterion.risk) if criterion.risk.is_worst_case else judge
 
 
 def likeliest(
@@ -47,7 +45,7 @@ def likeliest(
     best = best_setting(_judge(criterion, windows), domain, runs, seed)
     with torch.no_grad():
         return Likeliest(
-            best.X[0], float(replace(best.criterion, for_search=False).estimate(best.X[:1]).clamp(0, 1))
+            best.X[0], float(best.criterion.smoothed(steps=False).estimate(best.X[:1]).clamp(0, 1))
         )
 
 
@@ -81,34 +79,34 @@ def operating_window(
 
     judge = _judge(criterion, windows)
     wary = replace(
-        judge,
-        goal=Extremum(windows[0].output),
-        limits=limits,
-        together=probability,
+        judge.wanting(goal=Extremum(windows[0].output), limits=limits, together=probability).smoothed(
+            rounding=0.0
+        ),
         caution=_CAUTION * max(stretch, 1.0),
         process_variance=more_noise if noise and noise_uncertainty else noise,
-        rounding=0.0,
     )
 
     sample = domain.snap(runs[:: len(runs) // 128 + 1])
     with torch.no_grad():
         safest = rank(sample, in_chunks(judge.estimate, sample, judge.cost), 4)[0]
-    if is_blurred(judge, safest):
-        slacks = [_by_the_yield(wary, Spread(criterion.scatter, count, smooth=True)) for count in (16, 96)]
+    if judge.is_blurred(safest):
+        slacks = [
+            _by_the_yield(wary, QuadratureRule(criterion.scatter, count, smooth=True)) for count in (16, 96)
+        ]
     else:
-        fine = replace(wary, fineness=3 if criterion.risk.is_worst_case else 8)
+        fine = wary.at_resolution(3 if criterion.risk.is_worst_case else 8)
         slacks = [partial(in_chunks, each.estimate_slacks, cost=each.cost) for each in (wary, fine)]
     rough, exact = (criterion.settings(domain).where(each, is_costly=True) for each in slacks)
     return largest_box(rough, exact, runs, logged, seed)
 
 
-def _by_the_yield(wary: Criterion, stencil: Spread) -> Constraint:
+def _by_the_yield(wary: Criterion, rule: QuadratureRule) -> Constraint:
     """The limits' joint slack in standard deviations, where the noise lets a few nodes give it."""
-    wanted = NormalDist().inv_cdf(wary.together or 0.5)
+    wanted = NormalDist().inv_cdf(wary.objective.together or 0.5)
 
     def slack(X: Tensor) -> Tensor:
-        nodes = stencil(X)
+        nodes = rule(X)
         failure = log_failure(wary.limits, *wary.predict(X, nodes.points, list(wary.relevant)), nodes).exp()
         return (-torch.special.ndtri(failure.clamp(1e-100, 1 - 1e-12)) - wanted).unsqueeze(-1)
 
-    return partial(in_chunks, slack, cost=stencil.size * wary.beliefs[0].cost)
+    return partial(in_chunks, slack, cost=rule.size * wary.beliefs[0].cost)

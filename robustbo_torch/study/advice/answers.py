@@ -9,7 +9,6 @@ from pandas import DataFrame
 from torch import Tensor
 
 from robustbo_torch.decisions.draws import Assessment
-from robustbo_torch.decisions.refinement import finest
 from robustbo_torch.decisions.sign_off.gains import gain_over, potential
 from robustbo_torch.optim.feasibility import Feasibility
 from robustbo_torch.study.advice import cautions, fronts
@@ -99,7 +98,7 @@ class Answers:
         best = x if self._best.inputs == self.spec.current else self.decision.X
         low, high, chance = gain_over(criterion, best, x, gain, advisor.noise_uncertainty)
         domain = replace(self.domain, equalities=())
-        domain = domain.where(finest(criterion).estimate_slacks) if criterion.limits else domain
+        domain = domain.where(criterion.finest().estimate_slacks) if criterion.limits else domain
         is_allowed = bool(Feasibility(domain, x[None]).violation(x[None]) < 1e-6)
         parts = (today.value, today.interval, chance, gain, (low, high), is_allowed, self.forecasts(x))
         return Current(self.spec.current, *parts)

@@ -1,6 +1,5 @@
 """The acceptable and ideal values of a trade-off, where the spec leaves them out."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 from torch import Tensor
@@ -50,7 +49,7 @@ def _between(trade_off: TradeOff, stated: _Stated, worst: Tensor, best: Tensor, 
 
 
 def _at_the_runs(trade_off: TradeOff, runs: Tensor) -> Tensor:
-    return replace(trade_off, for_search=False).merits_of(runs[:: len(runs) // _MOST_RUNS + 1])[:, 0]
+    return trade_off.smoothed(steps=False).merits_of(runs[:: len(runs) // _MOST_RUNS + 1])[:, 0]
 
 
 def by_the_runs(spec: Spec, trade_off: TradeOff, runs: Tensor) -> TradeOff:

@@ -9,10 +9,11 @@ from torch import Tensor
 
 from robustbo_torch.decisions.criterion import Criterion
 from robustbo_torch.decisions.goals import Goal, Limit, Window
+from robustbo_torch.decisions.nodes import QuadratureRule
+from robustbo_torch.decisions.objective import Objective
 from robustbo_torch.decisions.several.compromise import Compromise
 from robustbo_torch.decisions.several.trade_off import TradeOff
 from robustbo_torch.decisions.sign_off.capability import failure_rate
-from robustbo_torch.decisions.stencils import Spread
 from robustbo_torch.numerics import in_chunks
 from robustbo_torch.perturbations import Perturbation
 from robustbo_torch.risk import Risk
@@ -75,7 +76,7 @@ class _Nominal(Criterion):
 
     def estimate(self, X: Tensor) -> Tensor:
         # A firm pull leads the coarse search to the middle, and a faint one lets the fine one hit.
-        return super().estimate(X) + (0 if self.pull is None else self.pull(X) / self.fineness**4)
+        return super().estimate(X) + (0 if self.pull is None else self.pull(X) / self.accuracy.resolution**4)
 
 
 def without_variation(encoding: Encoding, surrogate: Surrogate, criterion: Criterion) -> Criterion:
@@ -88,15 +89,17 @@ def without_variation(encoding: Encoding, surrogate: Surrogate, criterion: Crite
     def pull(X: Tensor) -> Tensor:
         return -strength * (encoding.domain.to_unit(X) - 0.5).square().sum(-1)
 
-    still, risk = Perturbation(), Risk("expectation")
-    parts = (criterion.beliefs, None, still, Scatter(still, encoding.bounds), goal, risk, criterion.limits)
-    return _Nominal(*parts, counts_uncertainty=False, pull=pull if strength else None).prepared()
+    still = Perturbation()
+    objective = Objective(goal, Risk("expectation"), still, Scatter(still, encoding.bounds), criterion.limits)
+    return _Nominal(
+        criterion.beliefs, objective, counts_uncertainty=False, pull=pull if strength else None
+    ).prepared()
 
 
 @torch.no_grad()
 def forecast(spec: Spec, surrogate: Surrogate, criterion: Criterion, x: Tensor) -> dict[str, Forecast]:
     """Each outcome in use at the setting `x` (`d`). Beyond an edge that fails, it is out of its limits."""
-    points, weights, outside = Spread(criterion.scatter, 4096, smooth=False)(x)[:3]
+    points, weights, outside = QuadratureRule(criterion.scatter, 4096, smooth=False)(x)[:3]
     limited = windows(spec, surrogate)
     forecasts = {}
     for (name, outcome), model in zip(spec.outcomes.items(), surrogate.outcomes.values(), strict=True):

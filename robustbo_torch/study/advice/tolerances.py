@@ -1,7 +1,6 @@
 """Which scatter is worth paying for."""
 
 import math
-from dataclasses import replace
 from functools import partial
 
 import torch
@@ -60,9 +59,7 @@ class _Choices:
             x, meets_limits = best.X[0], best.meets_limits
         self.settings[pick] = x
         with torch.no_grad():
-            exact = replace(
-                criterion, limits=criterion.needed_limits, for_search=False, rounding=0.0, fineness=4
-            )
+            exact = criterion.wanting(limits=criterion.needed_limits).unsmoothed().at_resolution(4)
             value = criterion.goal.report(exact.estimate(x[None]))
         return criterion.goal.sign * float(value) if meets_limits else -math.inf
 
@@ -76,7 +73,13 @@ def tolerance_table(advisor: Advisor, environment: Environment) -> DataFrame:
         advisor.criterion,
         _Choices(advisor, environment),
     )
-    budget = 60 if criterion.limits or criterion.risk.is_worst_case else 160 if criterion.is_smooth else 90
+    budget = (
+        60
+        if criterion.limits or criterion.risk.is_worst_case
+        else 160
+        if criterion.objective.is_smooth
+        else 90
+    )
     merits = try_promising(choices.costs, choices.merit, budget)
     costs = {pick: cost_of(choices.costs, pick) for pick in merits}
     useful = [merit for merit in merits.values() if merit > -math.inf]

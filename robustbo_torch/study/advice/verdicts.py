@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from robustbo_torch.decisions.stencils import Spread
+from robustbo_torch.decisions.nodes import QuadratureRule
 from robustbo_torch.optim.feasibility import allowed_or
 from robustbo_torch.study.advice import cautions
 from robustbo_torch.study.advice.advisor import Advisor
@@ -98,7 +98,9 @@ def _confirming_runs(
     """The setting itself, and then the runs within its scatter that tell most about what happens in use."""
     criterion, encoding = advisor.criterion, advisor.encoding
     nodes = (
-        criterion.stencil(x).points if criterion.is_rare else Spread(criterion.scatter, 32, False)(x).points
+        criterion.nodes(x).points
+        if criterion.integrator.is_rare
+        else QuadratureRule(criterion.scatter, 32, False)(x).points
     )
     domain, options = encoding.runs_in(environment), x[None]
     if domain.pool is None and not advisor.failures and not criterion.scatter.is_zero:

@@ -14,7 +14,8 @@ from torch import Tensor
 from robustbo_torch.decisions.criterion import Criterion
 from robustbo_torch.decisions.draws import assess
 from robustbo_torch.decisions.goals import Extremum, root
-from robustbo_torch.decisions.stencils import Spread
+from robustbo_torch.decisions.nodes import QuadratureRule
+from robustbo_torch.decisions.objective import Objective
 from robustbo_torch.models.fit.warps import Warp
 from robustbo_torch.numerics import in_chunks
 from robustbo_torch.optim.domain import Domain
@@ -177,7 +178,7 @@ class Analysis:
     @torch.no_grad()
     def in_use(self, name: str, X: Tensor, count: int = 4096, scatter: Scatter | None = None) -> Mixture:
         """The outcome `name` at the settings `X` (`... x d`), were the model's mean the truth."""
-        points, weights = Spread(scatter or self.criterion.scatter, count, smooth=False)(X)[:2]
+        points, weights = QuadratureRule(scatter or self.criterion.scatter, count, smooth=False)(X)[:2]
         model, flat = self.advisor.surrogate.outcomes[name], points.flatten(0, -2)
         means, variances = (
             in_chunks(function, flat, model.belief.cost).view(weights.shape)
@@ -198,8 +199,8 @@ class Analysis:
     def mean_interval(self, name: str, choice: Choice) -> tuple[float, float]:
         """The 90% credible interval of an outcome's mean in use."""
         old, goal = self.criterion, Extremum(list(self.spec.outcomes).index(name))
-        parts = (old.beliefs, None, old.perturbation, old.scatter, goal.on([b.warp for b in old.beliefs]))
-        mean = Criterion(*parts, Risk("expectation"))
+        objective = Objective(goal, Risk("expectation"), old.perturbation, old.scatter)
+        mean = Criterion(old.beliefs, objective.on([belief.warp for belief in old.beliefs]))
         if name in self.spec.bounded and old.scatter.fail_value is not None:
             # As in its forecast, it counts only the runs that stay inside the edge.
             mean = mean.under(old.perturbation.truncated(edge_of(self.encoding)))

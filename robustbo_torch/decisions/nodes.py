@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from enum import Enum, auto
 from functools import cached_property
 from typing import NamedTuple
 
@@ -12,6 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from robustbo_torch.decisions.goals import Outputs, root
+from robustbo_torch.decisions.noise_draws import NoiseDraws
 from robustbo_torch.optim.worst_point import worst_coordinates
 from robustbo_torch.variation.cubature import Cubature
 from robustbo_torch.variation.region import Region
@@ -19,6 +21,14 @@ from robustbo_torch.variation.scatter import Scatter
 
 Pointwise = Callable[[Tensor], Tensor]
 _OUTLINE = 5
+
+
+class Variances(Enum):
+    """How a rule takes the model's variance at its nodes, which costs n times as much as a mean."""
+
+    AVERAGED = auto()  # over a few nodes, which serves the bulk of a distribution
+    ON_DEMAND = auto()
+    WITH_THE_MEANS = auto()  # in one pass, since a far tail always needs both
 
 
 class Rare(NamedTuple):
@@ -34,6 +44,24 @@ class Nodes(NamedTuple):
     weights: Tensor  # ... x k
     outside: Tensor | None  # ... x 1: the weight of landing beyond an edge that fails
     rare: Rare | None = None
+    is_exact: bool = False  # whether these are all the cases there are
+    noise: NoiseDraws | None = None
+
+    def with_noise(self, f: Outputs, variance: Outputs, outputs: Sequence[int]) -> tuple[Outputs, Tensor]:
+        """Single outcomes and their weights: each node is split, with noise added to `outputs`."""
+        if all(variance[index].dim() == 0 for index in outputs):
+            return f, self.weights if self.rare is None else self.rare.weights
+        assert self.noise is not None, "only an integrator's nodes have draws of the noise"
+        if self.rare is None:
+            normals, shares = self.noise.drawn
+            weights = (self.weights.unsqueeze(-1) * shares).flatten(-2)
+        else:
+            normals, weights = self.rare.normals.unsqueeze(-2), self.rare.noisy_weights
+        noisy = list(f)
+        for index in outputs:
+            noise = root(variance[index]).unsqueeze(-1) * (self.noise.signs[index] * normals[..., index])
+            noisy[index] = (f[index].unsqueeze(-1) + noise).flatten(-2)
+        return noisy, weights
 
 
 def average_over(values: Tensor, weights: Tensor) -> Tensor:
@@ -43,16 +71,6 @@ def average_over(values: Tensor, weights: Tensor) -> Tensor:
 
 def variance_over(values: Tensor, weights: Tensor) -> Tensor:
     return average_over((values - average_over(values, weights)).square(), weights)
-
-
-def node_count(scatter: Scatter, is_worst_case: bool, is_smooth: bool, fineness: float) -> int:
-    varying = int(scatter.varies.sum())
-    if is_worst_case:
-        least = 26 if varying <= 2 else 32 if fineness > 1 else min(max(20, 2 * varying + 11), 32)
-        return math.ceil(fineness) * least
-    if is_smooth:
-        return math.ceil(fineness) * max(16 if varying == 1 else 32, 4 * varying)
-    return int(64 * fineness)
 
 
 def _coarse_to_fine(offsets: Tensor) -> Tensor:
@@ -71,22 +89,31 @@ def _coarse_to_fine(offsets: Tensor) -> Tensor:
     return torch.as_tensor(np.concatenate([order, rest]), device=offsets.device)
 
 
-class Spread:
+class QuadratureRule:
     """Nodes that stand for the scatter's distribution."""
+
+    variances = Variances.AVERAGED
 
     def __init__(self, scatter: Scatter, count: int, smooth: bool) -> None:
         # Joint draws cost the cube of the number of nodes.
         self._cubature = Cubature(scatter, count, smooth, most=max(count, 64))
-        self.size, self.is_exact = self._cubature.size, self._cubature.is_exact
+        self.size, self.is_exact = self._cubature.size, self._cubature.is_exact and not scatter.is_zero
         self.is_even = self._cubature.is_even
         self._order = _coarse_to_fine(self._cubature.offsets)
 
     def __call__(self, X: Tensor) -> Nodes:
         points, weights = self._cubature(X)
         points, weights = points[..., self._order, :], weights[..., self._order]
-        if self._cubature.scatter.fail_value is None:
-            return Nodes(points, weights, None)
-        return Nodes(points, weights, (1 - weights.sum(-1, keepdim=True)).clamp_min(0))
+        can_fail = self._cubature.scatter.fail_value is not None
+        outside = (1 - weights.sum(-1, keepdim=True)).clamp_min(0) if can_fail else None
+        return Nodes(points, weights, outside, is_exact=self.is_exact)
+
+    def design_points(self, x: Tensor) -> None:
+        """It serves all settings alike."""
+
+
+# Its name in released pickles.
+Spread = QuadratureRule
 
 
 @dataclass(frozen=True)
@@ -101,6 +128,7 @@ class Cover:
     count: int
     utilities: Sequence[Pointwise]
     found: Tensor | None = None
+    is_exact, is_even, variances = False, False, Variances.ON_DEMAND
 
     @cached_property
     def _pattern(self) -> Tensor:
@@ -144,10 +172,10 @@ class Cover:
         outside = None if region.scatter.fail_value is None else region.fails(X).to(X).unsqueeze(-1)
         return Nodes(points, points.new_ones(()).expand(points.shape[:-1]), outside)
 
-    def sharpened(self, functions: list[Pointwise], X: Tensor, keep: int) -> Cover:
-        """With up to `keep` distinct local minima of each function around each of `X` (`c x batch x d`)."""
+    def worst_points(self, functions: list[Pointwise], X: Tensor, keep: int) -> Tensor | None:
+        """`found`, and up to `keep` distinct local minima of each function around `X` (`c x batch x d`)."""
         if self.region.scatter.is_zero:
-            return self
+            return self.found
         found = [] if self.found is None else [self.found]
         for function in functions:
             minima = worst_coordinates(
@@ -157,4 +185,4 @@ class Cover:
             is_repeat = ((flat.unsqueeze(-2) - flat.unsqueeze(-3)).abs().amax(-1) < 0.02).tril(-1).any(-1)
             order = is_repeat.long().argsort(dim=-1, stable=True)[..., :keep]
             found.append(minima.take_along_dim(order[..., None, None], dim=-3).movedim(0, -4).flatten(-4, -3))
-        return replace(self, found=torch.cat(found, dim=-3))
+        return torch.cat(found, dim=-3)

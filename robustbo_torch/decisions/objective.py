@@ -1,0 +1,151 @@
+"""What is wanted of a setting: from the outcomes at its nodes to a value, and the limits' slacks."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from robustbo_torch.decisions.goals import BLUR, Goal, Limit, Outputs
+from robustbo_torch.decisions.limits import log_failure, margins_asked, slack_among
+from robustbo_torch.decisions.nodes import Nodes, variance_over
+from robustbo_torch.models.fit.warps import Warp
+from robustbo_torch.numerics import soft_minimum
+from robustbo_torch.perturbations import Perturbation
+from robustbo_torch.risk import Risk
+from robustbo_torch.variation.scatter import Scatter
+
+# The slack of landing beyond an edge that fails, in the outcome's typical spreads.
+_BEYOND_THE_EDGE = -10.0
+
+
+class Smoothing(NamedTuple):
+    """What a search adds to an objective, so that it has a slope to follow. By default, nothing.
+
+    Attributes:
+        steps: Whether steps, plateaus and quantiles are smoothed.
+        rounding: How far a worst case's creases are rounded, as a share of the spread over the region.
+        temperature: The same for the goal alone, `batch x 1`: in its units, or latent if it is warped last.
+    """
+
+    steps: bool = False
+    rounding: float = 0.0
+    temperature: Tensor | None = None
+
+
+EXACT, FOR_SEARCH = Smoothing(), Smoothing(steps=True, rounding=0.02)
+
+
+@dataclass(frozen=True)
+class Objective:
+    """A risk of a goal over a perturbation, with limits. Larger is better.
+
+    Its methods take each output's latent mean `f` and noise `variance` at the `nodes`, `... x k`. A variance
+    without dimensions stands for no noise.
+
+    Attributes:
+        scatter: The `perturbation`, on the model's device.
+        together: The probability with which all limits have to hold at once.
+    """
+
+    goal: Goal
+    risk: Risk
+    perturbation: Perturbation
+    scatter: Scatter
+    limits: Sequence[Limit] = ()
+    together: float | None = None
+
+    def on(self, warps: Sequence[Warp]) -> Self:
+        """For outputs with these warps."""
+        return replace(self, goal=self.goal.on(warps), limits=[limit.on(warps) for limit in self.limits])
+
+    def under(self, perturbation: Perturbation) -> Self:
+        """With other variation in use."""
+        return replace(self, perturbation=perturbation, scatter=Scatter(perturbation, self.scatter.zero))
+
+    @property
+    def outputs(self) -> list[int]:
+        """Those that the value or a limit depends on."""
+        return sorted({*self.goal.outputs, *(limit.output for limit in self.limits)})
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether it is an average of something smooth, which a few nodes integrate well."""
+        return self.risk.name == "expectation" and not self.limits and self.goal.is_smooth
+
+    @property
+    def strictest(self) -> float:
+        """The highest probability that its risk or a limit asks for."""
+        levels = [max(limit.probability, self.together or 0.0) for limit in self.limits]
+        return max([0.5, *levels] + [self.risk.level] * (self.risk.name in ("var", "cvar")))
+
+    def value(self, f: Outputs, variance: Outputs, nodes: Nodes, smoothing: Smoothing = EXACT) -> Tensor:
+        """The risk of the goal's utility: `...`."""
+        goal, risk, weights, temperature = self.goal, self.risk, nodes.weights, smoothing.temperature
+        if risk.is_worst_case and goal.is_outcome and variance[goal.outputs[0]].dim() == 0:
+            # A warp keeps the order, so only the worst point needs it.
+            signed = f[goal.outputs[0]] if goal.sign > 0 else -f[goal.outputs[0]]
+            signed = signed if temperature is None else soft_minimum(signed, temperature)
+            f = [goal.sign * _rounded_minimum(signed, smoothing.rounding).unsqueeze(-1)] * len(f)
+            weights, temperature = weights[..., :1], None
+        elif risk.is_tail:
+            f, weights = nodes.with_noise(f, variance, goal.outputs)
+            variance = [weights.new_zeros(())] * len(f)
+
+        def spread() -> Outputs:
+            return [variance_over(y, weights) * (not risk.is_worst_case) for y in f]
+
+        utility = goal.guided(f, variance, spread) if smoothing.steps else goal.utility(f, variance)
+        if risk.is_worst_case and temperature is not None:
+            utility = soft_minimum(utility, temperature)
+        failed = goal.failed(self.scatter.fail_value or 0.0)
+        if nodes.rare is not None and goal.borders:
+            return 1 + _reduce(risk, utility - 1, nodes.rare.weights, nodes, failed - 1, smoothing)
+        return _reduce(risk, utility, weights, nodes, failed, smoothing)
+
+    def rarity(self, f: Outputs, variance: Outputs, nodes: Nodes) -> Tensor:
+        """log(1 - log P(failure)), on which a search still tells yields near 100% apart: `...`."""
+        blurred = [own + BLUR * variance_over(y, nodes.weights) for y, own in zip(f, variance, strict=True)]
+        return (-log_failure(self.goal.borders, f, blurred, nodes).clamp_max(0)).log1p()
+
+    def slacks(self, f: Outputs, variance: Outputs, nodes: Nodes, smoothing: Smoothing = EXACT) -> Tensor:
+        """At least zero where a limit holds, in units of its outcome's typical spread: `... x c`.
+
+        With `together`, a slack for all at once takes the place of those that it implies.
+        """
+        if self.risk.is_worst_case or self.scatter.is_zero:
+            weights, worst = nodes.weights, Risk("worst_case")
+            asked = [
+                (slack_among(c, self.limits, self.together, f, variance) / c.scale, worst)
+                for c in self.limits
+            ]
+        else:
+            y, weights = nodes.with_noise(f, variance, [limit.output for limit in self.limits])
+            asked = [(margin, Risk("var", p)) for margin, p in margins_asked(self.limits, self.together, y)]
+        slacks = (_reduce(risk, each, weights, nodes, _BEYOND_THE_EDGE, smoothing) for each, risk in asked)
+        return torch.stack(torch.broadcast_tensors(*slacks), dim=-1)
+
+
+def _reduce(
+    risk: Risk, values: Tensor, weights: Tensor, nodes: Nodes, failed: float, smoothing: Smoothing
+) -> Tensor:
+    """The `risk` of `values`, and of `failed` for whatever lands outside."""
+    outside = nodes.outside
+    if risk.is_worst_case:
+        worst = _rounded_minimum(values, smoothing.rounding)
+        return worst if outside is None else worst.clamp_max(failed).where(outside[..., 0] > 0, worst)
+    if outside is not None:
+        values = torch.nn.functional.pad(values, (0, 1), value=failed)
+        weights = torch.cat([weights, outside], dim=-1)
+    return risk(values, weights, smooth=smoothing.steps and not nodes.is_exact)
+
+
+def _rounded_minimum(values: Tensor, softness: float) -> Tensor:
+    """The best setting lies where several worst points tie. Rounding that crease lets a search follow it."""
+    if not softness or values.shape[-1] == 1:
+        return values.amin(-1)
+    gaps = values - values.mean(-1, keepdim=True)
+    spread = torch.linalg.vector_norm(gaps, dim=-1, keepdim=True) / math.sqrt(values.shape[-1])
+    return soft_minimum(values, softness * spread + torch.finfo(values.dtype).tiny ** 0.25).squeeze(-1)
