@@ -58,10 +58,15 @@ def best_setting(criterion: Criterion, domain: Domain, runs: Tensor | None, seed
         with torch.no_grad():
             best = best._replace(X=rank(best.X, expected_score(criterion, best.X), len(best.X))[0])
     best = best._replace(criterion=criterion.with_its_tail(best.X[0]))
+    return polished(best, domain)
+
+
+def polished(best: Best, domain: Domain) -> Best:
+    """From the optima of a global search, or of a like criterion, on ever finer nodes."""
     optima, is_blurred = int(_repeats_last(domain, best.X)[1].max()), best.criterion.is_blurred(best.X[0])
     for stage in best.criterion.integrator.stages(optima, is_blurred, domain.pool is not None):
         X = _repeats_last(domain, best.X)[0][: stage.starts]
-        score_of = expected_score if stage.by_draws else type(criterion).estimate
+        score_of = expected_score if stage.by_draws else type(best.criterion).estimate
         best = _polish(_for_stage(best.criterion, stage, X), score_of, domain, X, stage)
     return best
 

@@ -44,10 +44,12 @@ class Criterion:
     Attributes:
         beliefs: One for each output.
         process_variance: Maps `... x d` to `... x m`, on each output's latent scale.
+        draws_noise: Whether the process noise is uncertain too, and the beliefs' posteriors have it.
         averaged: The belief about the goal's average, where the objective is that average.
         visible: Bounds beyond which the model is taken to be as wrong as at the nearest point inside.
         counts_uncertainty: Whether an estimate counts what the model does not know.
         caution: If set, the limits take the model to err by so many sd against them, and no more.
+        allowance: With `caution`, a further error, in each outcome's typical spreads.
     """
 
     beliefs: Sequence[Belief]
@@ -59,6 +61,8 @@ class Criterion:
     visible: Tensor | None = None
     counts_uncertainty: bool = True
     caution: float | None = None
+    allowance: float = 0.0
+    draws_noise: bool = False
 
     @classmethod
     def of(
@@ -90,7 +94,7 @@ class Criterion:
             state["objective"] = Objective(*(state[each.name] for each in fields(Objective)))
             state["accuracy"] = Accuracy(state["fineness"], state["is_sure"], state["found"])
             state["smoothing"] = Smoothing(state["for_search"], state["rounding"], state["temperature"])
-        vars(self).update({each.name: state[each.name] for each in fields(self)})
+        vars(self).update({each.name: state[each.name] for each in fields(self) if each.name in state})
 
     @property
     def goal(self) -> Goal:
@@ -126,8 +130,12 @@ class Criterion:
 
     def yield_of(self, windows: Sequence[Window]) -> Criterion:
         """The share of cases inside all `windows`, under the same beliefs and variation."""
-        objective = Objective(Yield(tuple(windows)), Risk("expectation"), self.perturbation, self.scatter)
-        return Criterion(self.beliefs, objective, self.process_variance)
+        return self.mean_of(Yield(tuple(windows)))
+
+    def mean_of(self, goal: Goal) -> Criterion:
+        """Of another goal, under the same beliefs and variation."""
+        objective = self.objective.wanting_only(goal.on([belief.warp for belief in self.beliefs]))
+        return Criterion(self.beliefs, objective, self.process_variance, draws_noise=self.draws_noise)
 
     def unsmoothed(self) -> Self:
         """The objective itself, as it is reported."""
@@ -377,7 +385,8 @@ class Criterion:
                 self._posterior_variance(belief, X, points) if values is None else belief.variance(values)
             )
             if limit:
-                f[index] = limit.towards_an_end(f[index], (self.caution or 0.0) * root(uncertainty))
+                error = (self.caution or 0.0) * root(uncertainty) + self.allowance * limit.scale
+                f[index] = limit.towards_an_end(f[index], error)
             else:
                 variance[index] = variance[index] + counted * uncertainty
         return f, variance

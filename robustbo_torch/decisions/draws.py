@@ -1,26 +1,23 @@
-"""Posterior draws of a criterion: what a setting may really deliver."""
+"""What a setting may really deliver: a criterion in each draw of the posterior, and the interval of that."""
 
 from dataclasses import replace
 from functools import singledispatch
 from statistics import NormalDist
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from robustbo_torch.decisions.criterion import SURE, Criterion
+from robustbo_torch.decisions.integrators import RARE_ERROR
+from robustbo_torch.decisions.limits import log_failure
 from robustbo_torch.decisions.nodes import Nodes
-from robustbo_torch.models.fit.warps import Mixed, Warp
-from robustbo_torch.models.posterior.belief import Belief
-from robustbo_torch.models.posterior.calibration import local_stretch
-from robustbo_torch.models.posterior.mixture import members, mixture_quantiles, with_members
-from robustbo_torch.models.posterior.warped import NodeError, WarpedBelief
-from robustbo_torch.models.variances import VarianceFunction
-from robustbo_torch.numerics import cholesky, in_chunks, matmul, normal_draws, tensor_like
+from robustbo_torch.models.fit.record import MEMBERS
+from robustbo_torch.models.posterior.posterior import Posterior, posterior_of
+from robustbo_torch.numerics import in_chunks, matmul, normal_draws
 from robustbo_torch.variation.cubature import Cubature
 
-_TAIL = 0.05
+DRAWS, _TAIL = 512, 0.05
 # Half the width of an interval, in standard deviations.
 REACH = NormalDist().inv_cdf(1 - _TAIL)
 
@@ -33,173 +30,169 @@ class Assessment(NamedTuple):
     high: Tensor
 
 
-def outcome_draws(criterion: Criterion, nodes: Nodes, count: int) -> list[Tensor]:
-    """Joint draws of each of the score's outputs at the nodes, `count x ... x k`; zero for other outputs."""
-    draws = [nodes.points.new_zeros(1)] * len(criterion.beliefs)
-    size = nodes.points.shape[-2]
-    normals = normal_draws(count, size * len(draws), 2, nodes.points).view(count, size, -1)
-    for index in criterion.outputs:
-        draws[index] = _joint_draws(criterion, criterion.beliefs[index], nodes.points, normals[..., index])
-    return draws
+def summary(draws: Tensor, value: Tensor | None = None) -> Assessment:
+    """The mean of `draws` (`S x ...`), or a `value` that is known better, and the interval."""
+    value, count = draws.mean(0) if value is None else value, len(draws)
+    # Each draw stands for the middle of its share.
+    low, high = draws.quantile((draws.new_tensor([_TAIL, 1 - _TAIL]) * count - 0.5) / (count - 1), dim=0)
+    # A posterior with nearly all its mass at one end, as a sure yield has, leaves its mean outside the rest.
+    return Assessment(value, low.minimum(value), high.maximum(value))
 
 
-def _joint_draws(criterion: Criterion, belief: Belief, points: Tensor, normals: Tensor) -> Tensor:
-    """From `... x k x d` and `... x S x k` to `S x ... x k`."""
-    values = criterion.values(belief, points)
-    covariance = belief.covariance(values, values)
-    factor = cholesky(covariance, belief.jitter(values, covariance))
-    return values.mean + matmul(factor, normals.mT).movedim(-1, 0)
+class Drawn:
+    """Draws around the settings `X` (`n x batch x d`), which are `jointly` drawn if there is no batch.
+
+    Values at nodes are `R x n x M x batch x k`, for R draws of each of M members. Rough ones are of the best
+    fit alone.
+    """
+
+    def __init__(
+        self,
+        criterion: Criterion,
+        X: Tensor,
+        count: int = DRAWS,
+        jointly: bool = False,
+        is_rough: bool = False,
+    ) -> None:
+        self.criterion, self._count, self._jointly = criterion, count, jointly
+        self.posteriors: dict[int, Posterior] = {
+            i: posterior_of(belief, i).rough if is_rough else posterior_of(belief, i)
+            for i, belief in criterion.relevant.items()
+        }
+        self.X = self.posteriors[criterion.outputs[0]].with_members(X.unsqueeze(-2)).squeeze(-2)
+
+    @property
+    def judge(self) -> Criterion:
+        """The criterion on each member's scales."""
+        beliefs = enumerate(self.criterion.beliefs)
+        judge = self.criterion.on([self.posteriors.get(i, belief).warp for i, belief in beliefs])
+        output = judge.goal.outputs[0]
+        if not judge.goal.is_outcome or judge.draws_noise or self.posteriors[output].warp.is_linear:
+            return judge
+        # Under a warp, even noise that no risk counts moves the mean outcome.
+        noise = self.posteriors[output].each(lambda member: member.output.run_variance(self.X.unsqueeze(-2)))
+        return judge.wanting(goal=judge.goal.over_noise(noise))
+
+    def noise(self, points: Tensor) -> list[Tensor]:
+        """Each output's process variance."""
+        own = enumerate(self.criterion.noise(points))
+        is_drawn = self.posteriors if self.criterion.draws_noise else ()
+        return [self.posteriors[i].process_variance(points) if i in is_drawn else each for i, each in own]
+
+    def at(self, points: Tensor) -> list[Tensor]:
+        """Each output's latent values; zero for one that is not relevant."""
+        f = [points.new_zeros(1)] * len(self.criterion.beliefs)
+        for index, posterior in self.posteriors.items():
+            if self._jointly:
+                drawn = posterior.draws(points.flatten(0, -2)[None], self._count)
+                f[index] = drawn.unflatten(-1, (len(points), -1)).movedim(-2, 1)
+            else:
+                f[index] = posterior.draws(points, self._count)
+        return f
+
+    def arguments(self, nodes: Nodes) -> tuple[list[Tensor], list[Tensor], Nodes]:
+        """Of `judge.score` and `judge.slacks`."""
+        return self.at(nodes.points), self.noise(nodes.points), nodes
+
+    def averages(self) -> Tensor:
+        """Of the goal's outcome, in its own units: `R x n x M x batch`."""
+        posterior, cubature = (
+            self.posteriors[self.criterion.outputs[0]],
+            Cubature(self.criterion.scatter, 128),
+        )
+        if self._jointly:
+            return posterior.averages(self.X.movedim(0, -2), cubature, self._count).movedim(-1, 1)
+        return posterior.averages(self.X.unsqueeze(-2), cubature, self._count).squeeze(-1)
 
 
-def expected_score(criterion: Criterion, X: Tensor, count: int = 64) -> Tensor:
-    """The posterior mean of the score of each setting (`... x d`). The worst of the mean is optimistic."""
-    nodes = criterion.nodes(X)
-    draws = outcome_draws(criterion, nodes, count)
-    return criterion.score(draws, criterion.noise(nodes.points), nodes).mean(0)
+def flat(values: Tensor) -> Tensor:
+    """`R x n x M x ...` to `S x n x ...`."""
+    return values.movedim(2, 1).flatten(0, 1)
+
+
+def as_reported(criterion: Criterion) -> Criterion:
+    """Without what only a search needs."""
+    return replace(criterion.wanting(limits=criterion.needed_limits), visible=None).unsmoothed().unrefined()
 
 
 @singledispatch
-def assess(criterion: Criterion, X: Tensor, noise_uncertainty: VarianceFunction | None = None) -> Assessment:
-    """For settings `k x batch x d`; the results are `k x batch`.
+def scores(
+    criterion: Criterion, X: Tensor, count: int = DRAWS, jointly: bool = False, is_rough: bool = False
+) -> Tensor:
+    """The score of each setting (`n x batch x d`) in `count` draws, as in `Drawn`: `S x n x batch`."""
+    drawn = Drawn(criterion, X, count, jointly, is_rough)
+    if criterion.objective.is_mean:
+        return criterion.goal.sign * flat(drawn.averages())
+    if not jointly:
+        drawn.criterion = criterion = criterion.refined(drawn.X[None], keep=8)
+    found = flat(drawn.judge.score(*drawn.arguments(criterion.nodes(drawn.X))))
+    if is_rough or (factor := criterion.integrator.error_shown_by) == 1:
+        return found
+    # Draws afford few nodes. The best fit affords many, and shows what the few miss.
+    fine = criterion.finer(min(factor, 8) if jointly else factor)
+    both = (
+        in_chunks(each.estimate, drawn.X, each.cost) if jointly else each.estimate(drawn.X)
+        for each in (fine, criterion)
+    )
+    return found + torch.sub(*both).squeeze(1)
 
-    `noise_uncertainty` maps `... x d` to the sd of the log of each output's process variance, `... x m`.
-    """
-    return assess_on(criterion, X, noise_uncertainty, resolution=4)
+
+@singledispatch
+@torch.no_grad()
+def assess(criterion: Criterion, X: Tensor, resolution: float = 2) -> Assessment:
+    """For settings `n x batch x d`; the results are `n x batch`."""
+    criterion = as_reported(criterion).at_resolution(resolution * (2 if criterion.risk.is_worst_case else 1))
+    size = criterion.integrator.size if not criterion.objective.is_mean else 8
+
+    def utilities(X: Tensor) -> Tensor:
+        return torch.stack(summary(scores(criterion, X)), dim=-1)
+
+    utility = in_chunks(utilities, X, DRAWS * size * X[0, ..., 0].numel() / 4)
+    if criterion.can_be_sure and utility.dim() == 2:
+        # Plain nodes cannot tell such yields from 100%.
+        for row in (utility[:, 0] > SURE).nonzero()[:, 0].tolist():
+            sure, x = criterion.as_rare_event(), X[[row]]
+            is_share = criterion.risk.name == "expectation"
+            found = 1 - torch.stack(failure_rate(sure, x[0])) if is_share else summary(scores(sure, x)[:, 0])
+            utility[row] = torch.stack([*found])
+    value, *ends = criterion.goal.report(utility).unbind(-1)
+    return Assessment(value, torch.minimum(*ends), torch.maximum(*ends))
 
 
 @torch.no_grad()
-def assess_on(
-    criterion: Criterion, X: Tensor, noise_uncertainty: VarianceFunction | None, resolution: int
-) -> Assessment:
-    """`assess` for a single goal, with joint draws on so many times the usual nodes."""
-    resolution *= 2 if criterion.risk.is_worst_case else 1
-    criterion = replace(criterion.wanting(limits=()), visible=None)
-    criterion = criterion.unsmoothed().unrefined().at_resolution(resolution)
-    measure = _of_the_mean if criterion.averaged is not None else _sampled
-    cost = 16 * criterion.averaged.cost if criterion.averaged is not None else 512 * criterion.integrator.size
-    utility = in_chunks(lambda X: measure(criterion, X, noise_uncertainty), X, cost * X[0, ..., 0].numel())
-    if criterion.can_be_sure and criterion.scatter.continuous and utility.dim() == 2:
-        # Plain nodes cannot tell such yields from 100%.
-        rows, sure = utility[:, 0] > SURE, criterion.as_rare_event()
-        if rows.any():
-            utility[rows] = in_chunks(lambda X: _sampled(sure, X, noise_uncertainty), X[rows], cost)
-    value, *ends = criterion.goal.report(utility).unbind(-1)
-    # A posterior with nearly all its mass at one end, as a sure yield has, leaves its mean outside the rest.
-    return Assessment(value, torch.minimum(*ends).minimum(value), torch.maximum(*ends).maximum(value))
+def failure_rate(criterion: Criterion, x: Tensor) -> Assessment:
+    """For the criterion of a yield: the share of cases that are outside at `x` (`d`).
 
-
-def _of_the_mean(criterion: Criterion, X: Tensor, noise_uncertainty: VarianceFunction | None) -> Tensor:
-    belief, points, averaged = criterion.averaged, X.unsqueeze(-2), not criterion.scatter.is_zero
-    assert belief is not None
-    fine = belief.over(Cubature(belief.scatter, 256)) if isinstance(belief, WarpedBelief) else belief
-    node_error = NodeError(belief, points)
-    values = node_error.corrected(fine.at(points, averaged), fine)
-    ends = mixture_quantiles(belief, points, averaged, [_TAIL, 1 - _TAIL], True, node_error).movedim(-1, 0)
-    # Nearly all other models may lie to one side of this one, which stays possible all the same.
-    own = fine.quantiles(values, X.new_tensor([-REACH / 3, REACH / 3]))
-    mean, ends = criterion.goal.report(fine.expected(values)), criterion.goal.report(torch.cat([ends, own]))
-    return torch.cat([mean, ends.amin(0), ends.amax(0)], dim=-1)
-
-
-def _sampled(
-    criterion: Criterion, X: Tensor, noise_uncertainty: VarianceFunction | None, count: int = 512
-) -> Tensor:
-    criterion = criterion.refined(X[None], keep=8)
-    is_worst_case = criterion.risk.is_worst_case
-    # Joint draws afford few nodes. The estimate affords many, and shows what the few miss.
-    is_fine = (
-        is_worst_case
-        or criterion.objective.is_smooth
-        or (not criterion.accuracy.is_sure and criterion.is_blurred(X))
-    )
-    finer = 1 if is_fine else 4 if criterion.accuracy.is_sure else 64 / criterion.accuracy.resolution
-    fine = criterion.finer(finer).estimate(X)
-
-    def drawn(each: Criterion) -> tuple[Nodes, list[Tensor], list[Tensor], Tensor]:
-        nodes = each.nodes(X)
-        noise = uncertain_noise(each.noise(nodes.points), X, noise_uncertainty, count)
-        return nodes, outcome_draws(each, nodes, count), noise, fine - each.estimate(X)
-
-    nodes, draws, noise, missed = drawn(criterion)
-    scores = [criterion.score(draws, noise, nodes) + missed]
-    if any(members(criterion.beliefs[index]) for index in criterion.goal.outputs):
-        if is_worst_case:
-            scores.append(criterion.score(_in_lockstep(criterion, nodes, draws), noise, nodes))
-        if criterion.accuracy.resolution > 1:
-            # Every model has a matrix of its own to factorise, and so affords fewer still.
-            criterion = criterion.finer(0.25 if is_worst_case else 0.5)
-            nodes, draws, noise, missed = drawn(criterion)
-        scores.append(_under_all_models(criterion, X, nodes, draws, noise) + missed)
-    stacked = torch.stack(scores, dim=1)
-    # A yield's estimate is its posterior mean, which a few hundred draws would miss in a far tail.
-    return torch.stack(
-        [fine if criterion.accuracy.is_sure else stacked[:, 0].mean(0), *_ends(stacked)], dim=-1
-    )
-
-
-def _ends(scores: Tensor) -> tuple[Tensor, Tensor]:
-    """Of the interval that holds those of several kinds of draws, `S x kinds x ...`."""
-    low, high = scores.quantile(scores.new_tensor([_TAIL, 1 - _TAIL]), dim=0)
-    return low.amin(0), high.amax(0)
-
-
-def uncertain_noise(
-    noise: list[Tensor], X: Tensor, noise_uncertainty: VarianceFunction | None, count: int
-) -> list[Tensor]:
-    """`count` draws of the process variances around the settings `X`, if they are uncertain."""
-    if noise_uncertainty is None:
-        return noise
-    uncertainty = noise_uncertainty(X)
-    normals = normal_draws(count, len(noise), 3, X)
-    # Another order keeps these apart from the draws of f, which come from the same sequence.
-    normals = normals[torch.arange(count, device=X.device).mul(197).remainder(count)]
-    factors = (uncertainty * normals.view(count, *[1] * (X.dim() - 1), -1) - uncertainty.square() / 2).exp()
-    return [variance * factors[..., [i]] for i, variance in enumerate(noise)]
-
-
-def _in_lockstep(criterion: Criterion, nodes: Nodes, draws: list[Tensor]) -> list[Tensor]:
-    """Draws that err by the same number of standard deviations everywhere.
-
-    At the best setting the worst points tie, and roughness that f lacks makes every other draw pessimistic.
+    The cases run over the real distribution of the scatter and the noise, and not a normal one.
     """
-    smooth = list(draws)
-    for index in criterion.goal.outputs:
-        belief, count = criterion.beliefs[index], len(draws[index])
+    few = as_reported(criterion).as_rare_event().at_resolution(3).refined(x[None])
+    drawn, windows = Drawn(few, x[None]), few.goal.borders
+
+    def by_the_best_fit(each: Criterion) -> Tensor:
+        nodes = each.nodes(x[None])
+        return log_failure(windows, *each.predict(x[None], nodes.points, each.outputs), nodes)[0].clamp_max(0)
+
+    missed = (
+        (by_the_best_fit(few.finest()) - by_the_best_fit(few)).clamp(-2, 2) if few.scatter.continuous else 0
+    )
+    f, noise, nodes = drawn.arguments(few.nodes(drawn.X))
+    rates = (log_failure(drawn.judge.goal.borders, f, noise, nodes) + missed).clamp_max(0).exp().flatten()
+    errors = normal_draws(DRAWS, 1, 3, x)[:, 0] * RARE_ERROR * bool(few.scatter.continuous)
+    # A few hundred draws would miss the mean of so skewed a rate, which each member has in closed form.
+    for index, posterior in drawn.posteriors.items():
+        f[index], uncertainty = posterior.moments(nodes.points)
+        noise[index] = noise[index] + uncertainty
+    expected = (log_failure(drawn.judge.goal.borders, f, noise, nodes) + missed).clamp_max(0).exp()
+    return summary(rates * (errors * (1 - rates)).exp(), expected.expand(1, MEMBERS).mean())
+
+
+def expected_score(criterion: Criterion, X: Tensor, count: int = 64) -> Tensor:
+    """For a search: the best fit's mean score at settings `... x d`. The worst of its means is optimistic."""
+    nodes = criterion.nodes(X)
+    f, size = [X.new_zeros(1)] * len(criterion.beliefs), nodes.points.shape[-2]
+    normals = normal_draws(count, size * len(f), 2, X).view(count, size, -1)
+    for index in criterion.outputs:
+        belief = criterion.beliefs[index]
         values = criterion.values(belief, nodes.points)
-        normals = normal_draws(count, 1, 4, nodes.points)[np.random.default_rng(index).permutation(count)]
-        smooth[index] = values.mean + belief.variance(values).sqrt() * normals.view(
-            -1, *[1] * values.mean.dim()
-        )
-    return smooth
-
-
-def _under_all_models(
-    criterion: Criterion, X: Tensor, nodes: Nodes, draws: list[Tensor], noise: list[Tensor]
-) -> Tensor:
-    """The scores of as many `draws`, each from a structure, warp and hyperparameters that the runs allow."""
-    draws, noise, goal = list(draws), list(noise), criterion.goal
-    warps: list[Warp] = [belief.warp for belief in criterion.beliefs]
-    for index in goal.outputs:
-        belief, count = criterion.beliefs[index], len(draws[index])
-        if not members(belief):
-            continue
-        shuffled = np.random.default_rng(index).permutation(count)
-        shares = tensor_like((shuffled + 0.5) / count, nodes.points).view(-1, *[1] * (draws[index].dim() - 1))
-        normals = normal_draws(count, nodes.points.shape[-2], 5 + index, nodes.points)
-        axis, points = -belief.output.y.dim() - 1, with_members(nodes.points, belief)
-        widening = local_stretch(belief, X.unsqueeze(-2)).unsqueeze(axis).unsqueeze(-1)
-        choice, stretch, reached = torch.zeros_like(shares), torch.ones_like(shares), shares.new_zeros(1)
-        for place, (member, weight) in enumerate(members(belief)):
-            size = len(member.output.noise)
-            own = normals.view(size, *[1] * (-axis - 2), count // size, -1)
-            drawn = _joint_draws(criterion, member, points, widening * own).movedim(axis, 0).flatten(0, 1)
-            is_own = shares >= reached
-            draws[index], choice = drawn.where(is_own, draws[index]), choice.where(~is_own, place)
-            ratio = member.output.run_variance(nodes.points) / belief.output.run_variance(nodes.points)
-            stretch, reached = ratio.nan_to_num(1.0).where(is_own, stretch), reached + weight.unsqueeze(-1)
-        kinds = tuple(member.warp for member, _ in members(belief))
-        warps[index] = kinds[0] if all(kind.is_linear for kind in kinds) else Mixed(kinds, choice)
-        if noise[index].dim():
-            noise[index] = noise[index] * stretch
-        goal = goal.noisier(stretch.mean(-1, keepdim=True))
-    return criterion.wanting(goal=goal.on(warps)).score(draws, noise, nodes)
+        f[index] = values.mean + matmul(belief.factor(values), normals[..., index].mT).movedim(-1, 0)
+    return criterion.score(f, criterion.noise(nodes.points), nodes).mean(0)

@@ -73,10 +73,6 @@ class Goal(ABC):
         """If it does not count noise: for the mean over a latent `variance` (`batch x 1`), under any risk."""
         return self
 
-    def noisier(self, factor: Tensor) -> Self:
-        """With the variance that `over_noise` gave it multiplied by `factor`."""
-        return self
-
     def level(self, utility: Tensor) -> Tensor:
         """A rising function of a utility (`... x 1`), on which a search sees every decade of the outcome."""
         return utility
@@ -139,9 +135,6 @@ class Extremum(Goal):
 
     def over_noise(self, variance: Tensor) -> Self:
         return replace(self, noise=variance)
-
-    def noisier(self, factor: Tensor) -> Self:
-        return self if self.noise is None else replace(self, noise=self.noise * factor)
 
     def counted_share(self, f: Tensor, risk: Risk) -> Tensor | float:
         if risk.is_worst_case:

@@ -22,6 +22,8 @@ from robustbo_torch.variation.region import Region
 
 # Beyond this probability, plain nodes are too few in the tail.
 _STRICT = 0.96
+# The sd of what its finest nodes miss, as a share of a failure rate.
+RARE_ERROR = 0.03
 
 
 class Accuracy(NamedTuple):
@@ -95,6 +97,11 @@ class Integrator(ABC):
     def quick_stage(self) -> Stage:
         """The one search that stands in for `stages`, from the best setting of a like problem."""
 
+    @property
+    def error_shown_by(self) -> float:
+        """So many times its nodes show what they miss."""
+        return 1
+
     def __call__(self, X: Tensor) -> Nodes:
         return self.rule(X)._replace(noise=self._noise)
 
@@ -158,6 +165,10 @@ class Quadrature(Integrator):
     @property
     def quick_stage(self) -> Stage:
         return Stage(1, 2 if self.objective.is_smooth else 4, 20, 3e-4)
+
+    @property
+    def error_shown_by(self) -> float:
+        return 4 if self.objective.is_smooth or self.is_rare else 32
 
 
 class RareEvent(Quadrature):

@@ -65,6 +65,16 @@ class Objective:
         """With other variation in use."""
         return replace(self, perturbation=perturbation, scatter=Scatter(perturbation, self.scatter.zero))
 
+    def wanting_only(self, goal: Goal) -> Self:
+        """The mean of `goal`, under the same variation."""
+        return replace(self, goal=goal, risk=Risk("expectation"), limits=(), together=None)
+
+    @property
+    def is_mean(self) -> bool:
+        """Whether its value is the mean of one outcome."""
+        is_averaged = self.risk.name == "expectation" or (self.scatter.is_zero and not self.risk.is_tail)
+        return self.goal.is_outcome and is_averaged
+
     @property
     def outputs(self) -> list[int]:
         """Those that the value or a limit depends on."""

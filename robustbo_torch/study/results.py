@@ -50,6 +50,8 @@ class Forecast:
         cpk: The distance from the mean to the nearer limit, in units of three spreads.
         ppm: The parts per million outside the limits, by the real distribution and not a normal one.
         ppm_interval: The 90% credible interval of that.
+        spread_interval: The same for the spread, which a few runs leave wide.
+        cpk_interval: The same for Cpk.
 
     Example:
         >>> import pandas as pd
@@ -71,6 +73,8 @@ class Forecast:
     cpk: float | None = None
     ppm: float | None = None
     ppm_interval: tuple[float, float] | None = None
+    spread_interval: tuple[float, float] | None = None
+    cpk_interval: tuple[float, float] | None = None
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,8 @@
 """A recommendation in sentences, for the command line and the report alike. All of it is plain text."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING
 
 from robustbo_torch.study.errors import printable
 from robustbo_torch.study.figures import (
@@ -11,12 +12,16 @@ from robustbo_torch.study.figures import (
     counted,
     estimate,
     ppm_text,
+    rounded,
     setting_text,
     share_text,
 )
 from robustbo_torch.study.results import Choice, Forecast, Recommendation
 from robustbo_torch.study.spec import Spec
 from robustbo_torch.study.text import joined
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 IGNORING = "ignoring variation"
 ABOUT_IGNORING = (
@@ -118,15 +123,30 @@ def capability(use: Forecast) -> dict[str, str]:
     return {
         "within limits": "{} ({})".format(*shares),
         "ppm outside": "{} ({})".format(*ppm_text(use.ppm, use.ppm_interval)),
-        "Cpk": f"{use.cpk:.2f}" if abs(use.cpk) < 10 else "over 10" if use.cpk > 0 else "under -10",
+        "Cpk": _with_ends(_cpk_text, use.cpk, use.cpk_interval),
     }
 
 
-def largest_share(name: str, shares: Mapping[str, float]) -> str:
-    """Where most of an outcome's variance comes from."""
+def _cpk_text(cpk: float) -> str:
+    return f"{cpk:.2f}" if abs(cpk) < 10 else "over 10" if cpk > 0 else "under -10"
+
+
+def _with_ends(text: Callable[[float], str], value: float, interval: tuple[float, float] | None) -> str:
+    """Ends that read as the value does are left out."""
+    ends = [text(end) for end in interval or ()]
+    return text(value) if {*ends} <= {text(value)} else f"{text(value)} ({' to '.join(ends)})"
+
+
+def spread(use: Forecast) -> str:
+    return _with_ends(rounded, use.spread, use.spread_interval)
+
+
+def largest_share(name: str, table: "DataFrame") -> str:
+    """Where most of an outcome's variance comes from, by the `table` of `Study.sensitivity`."""
+    intervals = table.attrs["intervals"][name]
     named = [
-        f"{source} ({share:.0%})"
-        for source, share in sorted(shares.items(), key=lambda s: -s[1])[:3]
+        "{} ({:.0%}, likely {:.0%} to {:.0%})".format(source, share, *intervals[source])
+        for source, share in sorted(table[name].items(), key=lambda s: -s[1])[:3]
         if share >= 0.05
     ]
     return f"The variance of {name} comes from {joined(named)}." if named else f"{name} does not vary."

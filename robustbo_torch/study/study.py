@@ -211,6 +211,7 @@ class Study:
 
         The rows are the inputs that scatter, the noise factors, the blocks, "process noise" and
         "interactions". The last also has what correlated sources add or cancel, and may then be negative.
+        `attrs["intervals"][outcome][source]` is a share's 90% credible interval.
 
         Args:
             environment: The measured value of each environment variable, by name.

@@ -95,12 +95,12 @@ def _outcomes(spec: Spec, found: Recommendation) -> Iterator[str]:
     for name, use in found.outcomes.items():
         mean = estimate_text(use.mean, (use.mean, use.mean + use.spread / 2))[0]
         bias = ["" if use.bias is None else rounded(use.bias)] * has_bias
-        rows.append([printable(name), mean, *bias, rounded(use.spread), statements.wish(spec, name)])
+        rows.append([printable(name), mean, *bias, statements.spread(use), statements.wish(spec, name)])
         if figures := statements.capability(use):
             limited += [["limits of", *figures]] * (not limited) + [[printable(name), *figures.values()]]
     yield from _aligned(rows)
-    if limited:
-        yield from ["", *_aligned(limited), "The brackets hold 90% intervals.", *statements.all_at_once(spec)]
+    yield from ["", *_aligned(limited)] if limited else []
+    yield from ["The brackets hold 90% intervals.", *statements.all_at_once(spec)]
 
 
 def recommendation_text(
@@ -113,7 +113,7 @@ def recommendation_text(
         _settings(spec, found),
         _goals(spec, found),
         _outcomes(spec, found),
-        [] if shares is None else [printable(statements.largest_share(n, dict(shares[n]))) for n in shares],
+        [] if shares is None else [printable(statements.largest_share(n, shares)) for n in shares],
         ['"robustbo window" says how far the set points may stray.'] * (not why_no_window(spec))
         + ['"robustbo tolerances" says which grades are worth their cost.'] * (not why_no_tolerances(spec))
         + [statements.potential(spec, found)],

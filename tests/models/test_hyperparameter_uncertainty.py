@@ -6,13 +6,13 @@ import pickle
 import numpy as np
 import pytest
 import torch
+from robustbo_torch.models.posterior.mixture import mixture_quantiles
 from scipy.optimize import brentq
 from scipy.special import ndtr
 from torch.testing import assert_close
 
 from robustbo_torch import Ball, Box, Gaussian, fit_gp, fit_surrogate, recommend
 from robustbo_torch.models.posterior.beliefs import read_beliefs
-from robustbo_torch.models.posterior.mixture import mixture_quantiles
 from tests.reference import double
 
 LINE = double([[0], [1]])

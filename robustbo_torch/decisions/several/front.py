@@ -17,7 +17,6 @@ from robustbo_torch.decisions.several.rays import (
     survey,
 )
 from robustbo_torch.decisions.several.trade_off import TradeOff, assess_goals
-from robustbo_torch.models.variances import VarianceFunction
 from robustbo_torch.optim.domain import Domain
 
 _FEWEST_RAYS, _MOST_RAYS, _RAYS_AT_ONCE = 32, 256, 32
@@ -94,7 +93,6 @@ def find_front(
     runs: Tensor | None,
     count: int,
     seed: int = 0,
-    noise_uncertainty: VarianceFunction | None = None,
 ) -> Found:
     """At most `count` settings. Where none is acceptable, or meets the limits, they are the nearest."""
     rays = min(max(_FEWEST_RAYS, count + count // 4), _MOST_RAYS)
@@ -105,7 +103,7 @@ def find_front(
     rows = best_cover(count, scaled, found.domain.to_unit(found.X))[..., :1]
     X = found.X.take_along_dim(rows, 0)
     # What is reported is worked out more carefully than what was searched, and may rank them otherwise.
-    merits = assess_goals(trade_off, X, noise_uncertainty)
+    merits = assess_goals(trade_off, X)
     chosen = best_cover(count, goal.scaled(merits.value), found.domain.to_unit(X))
     rows, ways = chosen[..., :1], chosen[..., 1:, None]
     picked = (part.take_along_dim(rows[..., None], 0).take_along_dim(ways, -2).squeeze(-2) for part in merits)

@@ -16,14 +16,13 @@ import torch
 from torch import Tensor
 
 from robustbo_torch.decisions.criterion import Criterion
-from robustbo_torch.decisions.draws import REACH, Assessment, assess, assess_on
+from robustbo_torch.decisions.draws import DRAWS, Assessment, as_reported, assess, scores, summary
 from robustbo_torch.decisions.goals import Outputs, root
 from robustbo_torch.decisions.nodes import Nodes, variance_over
 from robustbo_torch.decisions.objective import Objective
 from robustbo_torch.decisions.several.compromise import Compromise, stacked
 from robustbo_torch.models.posterior.belief import Belief, Values
-from robustbo_torch.models.variances import VarianceFunction
-from robustbo_torch.numerics import in_chunks, normal_draws, sobol, tensor_like
+from robustbo_torch.numerics import in_chunks, sobol, tensor_like
 from robustbo_torch.perturbations import Perturbation
 from robustbo_torch.risk import Risk
 
@@ -229,23 +228,26 @@ class TradeOff(Criterion):
         return min(count, int(1.2 * (1 - self.risk.level) * count) + 2) if is_even else count
 
 
+def _given_up(trade_off: TradeOff, X: Tensor, resolution: float) -> Tensor:
+    """What each goal loses at settings `k x batch x d`, for all to be reached together: `... x w x m`."""
+    if not trade_off.is_joint:
+        return X.new_zeros(*X.shape[:-1], 1, len(trade_off.goal.parts))
+    fine = trade_off.unsmoothed().at_resolution(resolution)
+
+    def given_up(X: Tensor) -> Tensor:
+        nodes = fine.nodes(X)
+        f, variance = fine.predict(X, nodes.points, fine.outputs)
+        return fine.merits(f, variance, nodes) - fine.own_merits(f, variance, nodes).unsqueeze(-2)
+
+    return in_chunks(given_up, X, fine.cost * X[0, ..., 0].numel())
+
+
 @torch.no_grad()
-def assess_goals(
-    trade_off: TradeOff, X: Tensor, noise_uncertainty: VarianceFunction | None = None
-) -> Assessment:
+def assess_goals(trade_off: TradeOff, X: Tensor) -> Assessment:
     """Each goal's merit at the settings `k x batch x d`, in each way of counting: `k x batch x w x m`."""
-    alone = [assess_on(criterion, X, noise_uncertainty, resolution=1) for criterion in trade_off.alone]
+    alone = [assess(criterion, X, resolution=1) for criterion in trade_off.alone]
     value, *ends = ((stacked(part) * trade_off.goal.signs).unsqueeze(-2) for part in zip(*alone, strict=True))
-    shifts = torch.zeros_like(value)
-    if trade_off.is_joint:
-        fine = trade_off.unsmoothed().at_resolution(32)
-
-        def given_up(X: Tensor) -> Tensor:
-            nodes = fine.nodes(X)
-            f, variance = fine.predict(X, nodes.points, fine.outputs)
-            return fine.merits(f, variance, nodes) - fine.own_merits(f, variance, nodes).unsqueeze(-2)
-
-        shifts = in_chunks(given_up, X, fine.cost * X[0, ..., 0].numel())
+    shifts = _given_up(trade_off, X, 32)
     return Assessment(value + shifts, torch.minimum(*ends) + shifts, torch.maximum(*ends) + shifts)
 
 
@@ -255,17 +257,21 @@ def most_desirable(goal: Compromise, merits: Assessment) -> Assessment:
     return Assessment(*(part.take_along_dim(way, -2).squeeze(-2) for part in merits))
 
 
-def assess_compromise(goal: Compromise, merits: Assessment) -> Assessment:
-    """The desirability of `merits` (`... x m`), with an interval from theirs, which are independent."""
-    value, low, high = (part.unsqueeze(-2) for part in merits)
-    normals = normal_draws(512, value.shape[-1], 6, value) / REACH
-    draws = value + normals * (high - value).where(normals > 0, value - low)
-    low, high = goal.report(goal.desirability(draws)).quantile(value.new_tensor([0.05, 0.95]), dim=-1)
-    value = goal.report(goal.desirability(value)).squeeze(-1)
-    return Assessment(value, low.minimum(value), high.maximum(value))
+@scores.register
+def _(
+    criterion: TradeOff, X: Tensor, count: int = DRAWS, jointly: bool = False, is_rough: bool = False
+) -> Tensor:
+    merits = stacked([each.goal.merit(scores(each, X, count, jointly, is_rough)) for each in criterion.alone])
+    shifts = _given_up(criterion, X, 1 if is_rough else 4 if jointly else 32)
+    return criterion.goal.desirability(merits.unsqueeze(-2) + shifts).amax(-1)
 
 
 @assess.register
-def _(criterion: TradeOff, X: Tensor, noise_uncertainty: VarianceFunction | None = None) -> Assessment:
-    merits = most_desirable(criterion.goal, assess_goals(criterion, X, noise_uncertainty))
-    return assess_compromise(criterion.goal, merits)
+@torch.no_grad()
+def _(criterion: TradeOff, X: Tensor, resolution: float = 1) -> Assessment:
+    """Its value is the desirability of the goals' values."""
+    goal, reported = criterion.goal, as_reported(criterion).at_resolution(resolution)
+    value = goal.desirability(assess_goals(criterion, X).value).amax(-1)
+    cost = DRAWS * reported.integrator.size * X[0, ..., 0].numel() / 4
+    draws = in_chunks(lambda X: scores(reported, X).movedim(0, -1), X, cost).movedim(-1, 0)
+    return summary(goal.report(draws), goal.report(value))

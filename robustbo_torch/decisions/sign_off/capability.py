@@ -1,45 +1,52 @@
-"""How often an outcome leaves its limits, however seldom that is."""
+"""An outcome's mean and spread in use, in each draw of the posterior."""
 
-from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from robustbo_torch.decisions.criterion import Criterion
-from robustbo_torch.decisions.draws import Assessment
-from robustbo_torch.decisions.goals import Window
-from robustbo_torch.decisions.limits import log_failure
-from robustbo_torch.decisions.sign_off.joint import JointDraws
-from robustbo_torch.models.variances import VarianceFunction
+from robustbo_torch.decisions.draws import Drawn
+from robustbo_torch.decisions.goals import Extremum
+from robustbo_torch.decisions.nodes import Nodes, QuadratureRule, average_over, variance_over
+from robustbo_torch.models.fit.warps import FOR_NOISE, Warp
+from robustbo_torch.numerics import in_chunks
 
-# What the nodes may be off by, in the logarithm of a rate.
-_NODES_ERROR = 0.03
+
+class InUse(NamedTuple):
+    """Each `S`, in the outcome's units."""
+
+    mean: Tensor
+    spread: Tensor
 
 
 @torch.no_grad()
-def failure_rate(
-    criterion: Criterion,
-    windows: Sequence[Window],
-    x: Tensor,
-    noise_uncertainty: VarianceFunction | None = None,
-) -> Assessment:
-    """The expected share of cases outside any of the `windows` at `x` (`d`), with its 90% credible interval.
-
-    The cases run over the real distribution of the scatter and the noise, and not a normal one.
-    """
-    sure, X = criterion.yield_of(windows).as_rare_event().unsmoothed(), x[None]
-
-    def expected(each: Criterion) -> Tensor:
-        nodes = each.nodes(X)
-        return log_failure(windows, *each.predict(X, nodes.points, each.outputs), nodes)[0].clamp_max(0)
-
-    few = sure.at_resolution(3).refined(X)
-    rate = expected(few.finest())
-    nodes = few.nodes(X)
-    draws = log_failure(windows, *JointDraws(512, noise_uncertainty).outcomes(few, X, nodes), nodes)[:, 0]
-    # Draws afford few nodes. The expected rate affords many, and shows what the few miss.
-    low, high = (draws + (rate - expected(few)).clamp(-2, 2)).quantile(x.new_tensor([0.05, 0.95]))
-    error = _NODES_ERROR * (1 - rate.exp()) * bool(criterion.scatter.continuous)
-    return Assessment(
-        rate.exp(), low.minimum(rate - error).exp(), high.maximum(rate + error).clamp_max(0).exp()
+def in_use(criterion: Criterion, output: int, x: Tensor, counts_failures: bool) -> InUse:
+    """Over the scatter and the noise. With `counts_failures`, also the value beyond an edge that fails."""
+    drawn, belief, scatter = (
+        Drawn(criterion.mean_of(Extremum(output)), x[None]),
+        criterion.beliefs[output],
+        criterion.scatter,
     )
+
+    def moments(warp: Warp, f: Tensor, noise: Tensor, nodes: Nodes) -> tuple[Tensor, Tensor]:
+        (y, noise), weights = warp.moments(f, noise, FOR_NOISE), nodes.weights
+        noise = noise.expand_as(y)
+        if nodes.outside is not None and counts_failures:
+            y, noise = pad(y, (0, 1), value=scatter.fail_value), pad(noise, (0, 1))
+            weights = torch.cat([weights, nodes.outside], dim=-1)
+        return average_over(y, weights).flatten(), (
+            variance_over(y, weights) + average_over(noise, weights)
+        ).flatten()
+
+    def by_the_best_fit(nodes: Nodes) -> tuple[Tensor, Tensor]:
+        f = in_chunks(belief.mean, nodes.points, belief.cost)
+        return moments(belief.warp, f, criterion.noise(nodes.points)[output], nodes)
+
+    few = QuadratureRule(scatter, 64, smooth=True)
+    f, noise, nodes = drawn.arguments(few(drawn.X))
+    mean, variance = moments(drawn.posteriors[output].warp, f[output], noise[output], nodes)
+    # Draws afford few nodes. The best fit affords many, and shows what the few miss.
+    fine, rough = by_the_best_fit(QuadratureRule(scatter, 4096, smooth=False)(x)), by_the_best_fit(few(x))
+    return InUse(mean + fine[0] - rough[0], (variance + fine[1] - rough[1]).clamp_min(0).sqrt())

@@ -2,58 +2,41 @@
 
 from contextlib import suppress
 from dataclasses import replace
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from robustbo_torch.decisions.best import nearby_best, promising_runs
 from robustbo_torch.decisions.criterion import Criterion
-from robustbo_torch.decisions.sign_off.joint import JointDraws
-from robustbo_torch.models.variances import VarianceFunction
+from robustbo_torch.decisions.draws import DRAWS, REACH, Assessment, scores, summary
 from robustbo_torch.numerics import in_chunks
 from robustbo_torch.optim.domain import Constraint, Domain, NoFeasibleSetting
 from robustbo_torch.optim.feasibility import allowed_or
 from robustbo_torch.optim.starts import around, rank
 
 _BELIEF = 0.9
-# Factors on the model's errors, set on the tuning problems of the sign_off benchmark. Runs crowd where the
-# function looks best, so a model is too sure of the rest; and an interval's allowance for a kink is too much
-# for a difference.
-_WIDENING, _NARROWING = 1.4, 0.8
-# A setting is a challenger while it meets the limits with the model's errors this many sd in its favour.
-_HOPE = 1.7
 
 
-class Gain(NamedTuple):
-    """The ends of its 90% credible interval, in the value's units, and the chance that it is positive."""
-
-    low: float
-    high: float
-    chance: float
+def _merits(criterion: Criterion, X: Tensor, count: int, is_rough: bool = False) -> Tensor:
+    """The value of each setting (`k x d`) times the goal's sign, in joint draws: `count x k`."""
+    criterion = criterion.wanting(limits=criterion.needed_limits).unsmoothed()
+    return criterion.goal.sign * criterion.goal.report(scores(criterion, X, count, True, is_rough))
 
 
-def gain_over(
-    criterion: Criterion,
-    x: Tensor,
-    other: Tensor,
-    expected: float,
-    noise_uncertainty: VarianceFunction | None,
-) -> Gain:
-    """Of the setting `x` over `other` (both `d`), from joint draws: errors that the two share cancel.
+@torch.no_grad()
+def gain_over(criterion: Criterion, x: Tensor, other: Tensor, expected: float) -> tuple[Assessment, float]:
+    """Of the setting `x` over `other` (both `d`), and the chance that it is positive. Shared errors cancel.
 
-    `expected` is the difference of their assessed values, which have finer nodes than draws afford.
+    `expected` is the difference of their assessed values.
     """
     if x.equal(other):
-        return Gain(0.0, 0.0, 0.0)
+        return Assessment(*x.new_zeros(3)), 0.0
     X = torch.stack([x, other])
     criterion = criterion.at_resolution(2).with_its_tail(X)
     criterion = criterion.refined(X, keep=6) if criterion.risk.is_worst_case else criterion
-    gains = -JointDraws(2048, noise_uncertainty, widening=_NARROWING).merits(criterion, X).diff(dim=-1)[:, 0]
-    low, high = gains.quantile(X.new_tensor([0.05, 0.95])).tolist()
+    gains = -_merits(criterion, X, 4 * DRAWS).diff(dim=-1)[:, 0]
     # Two yields that are both perfect in a draw tie.
-    chance = float(((gains > 0).to(X) + (gains >= 0).to(X)).mean() / 2)
-    return Gain(min(low, expected), max(high, expected), chance)
+    return summary(gains, x.new_tensor(expected)), float(((gains > 0).to(X) + (gains >= 0).to(X)).mean() / 2)
 
 
 def potential(
@@ -61,7 +44,6 @@ def potential(
     domain: Domain,
     runs: Tensor,
     x: Tensor,
-    noise_uncertainty: VarianceFunction | None = None,
     seed: int = 0,
     safety: Constraint | None = None,
 ) -> float:
@@ -77,8 +59,6 @@ def potential(
         optimistic, starts = _within_hope(criterion, domain, x)
         filters.append(optimistic)
 
-    # A tail is sorted anew in every draw.
-    draws = 256 if criterion.risk.is_tail else 512
     rough = criterion.at_resolution(0.5)
 
     def strongest(X: Tensor, count: int) -> Tensor:
@@ -89,8 +69,8 @@ def potential(
                 X = X[(in_chunks(slacks, X, criterion.cost) >= -1e-9).all(-1)] if len(X) else X
             if len(X) > 400:
                 X = rank(X, in_chunks(criterion.estimate, X, criterion.cost), 400)[0]
-        X = torch.cat([x[None], torch.cat([X, starts]).unique(dim=0)])
-        merits = JointDraws(draws // 4, None, True, _WIDENING).merits(rough, X)
+            X = torch.cat([x[None], torch.cat([X, starts]).unique(dim=0)])
+            merits = _merits(rough, X, DRAWS // 4, is_rough=True)
         gains = merits - merits[:, :1]
         # Challengers on one hill win in the same draws, so each draw's winner goes before any runner-up.
         most, winners = gains.max(-1)
@@ -106,14 +86,15 @@ def potential(
         near = around(domain, starts[-1:], size // 4, seed, (0.002, 0.3))
         X = strongest(torch.cat([X, corners, near, promising_runs(criterion, domain, runs, 8)]), 12)
         X = torch.cat([X, around(domain, X, size // 3, seed + 1, (0.002, 0.2))])
-    merits = JointDraws(draws, noise_uncertainty, False, _WIDENING).merits(criterion, strongest(X, size // 4))
+    with torch.no_grad():
+        merits = _merits(criterion, strongest(X, size // 4), DRAWS // 2)
     return float((merits.amax(-1) - merits[:, 0]).quantile(_BELIEF))
 
 
 def _within_hope(criterion: Criterion, domain: Domain, x: Tensor) -> tuple[Constraint, Tensor]:
     """The limits at their most lenient, and settings on the way from `x` to the best that then meets them."""
     # The search for x had more nodes. The few here must not open or close a gap of their own.
-    optimistic = replace(criterion, caution=-_HOPE).at_resolution(1)
+    optimistic = replace(criterion, caution=-REACH).at_resolution(1)
     near = optimistic.refined(x[None], 4).corrected(x, resolution=16)
     best = x[None]
     if domain.pool is None:

@@ -11,20 +11,18 @@ from torch import Tensor
 
 from robustbo_torch.decisions.best import best_setting
 from robustbo_torch.decisions.criterion import Criterion
+from robustbo_torch.decisions.draws import DRAWS, REACH, Drawn, flat
 from robustbo_torch.decisions.goals import Extremum, Limit, Window
+from robustbo_torch.decisions.integrators import RARE_ERROR
 from robustbo_torch.decisions.limits import log_failure
 from robustbo_torch.decisions.nodes import QuadratureRule
-from robustbo_torch.models.posterior.calibration import local_stretch
-from robustbo_torch.models.variances import VarianceFunction
-from robustbo_torch.numerics import in_chunks
+from robustbo_torch.numerics import in_chunks, sobol, tensor_like
 from robustbo_torch.optim.boxes import largest_box
 from robustbo_torch.optim.domain import Constraint, Domain
 from robustbo_torch.optim.starts import rank
 
-# How many standard deviations the model is taken to err against a set point, and the logarithm of the noise.
-_CAUTION, _NOISE_CAUTION = 2.2, 1.0
-# The share of a failure rate that the nodes may miss. Where the model is sure, no other uncertainty is left.
-_NODES_ERROR = 0.05
+# The set points nearest to failing that are checked, and the share of draws in which all have to hold.
+_CHECKED, _BELIEF = 48, 0.9
 
 
 class Likeliest(NamedTuple):
@@ -56,48 +54,66 @@ def operating_window(
     domain: Domain,
     runs: Tensor,
     logged: Tensor,
-    noise_uncertainty: VarianceFunction | None = None,
     seed: int = 0,
 ) -> Tensor | None:
     """Its corners (`2 x d`), or None. Each set point in it keeps all `windows` at once with `probability`.
 
     A box grows until it touches the limits on every side, and so meets the model's errors wherever they are.
-    It is therefore held to a pessimistic bound, and not to the expected probability. The columns `logged`
-    (`d`) are logarithms, whose widths count in their own units.
+    It is grown within the best fit's pessimistic bound, and again with the allowance that makes it hold as a
+    whole in nine of ten draws. The columns `logged` (`d`) are logarithms, whose widths count in their own
+    units.
     """
-    probability += _NODES_ERROR * (1 - probability)
+    probability += REACH * RARE_ERROR * (1 - probability)
     limits = [Limit(**vars(window), probability=probability) for window in windows]
-    stretch = max(
-        float(local_stretch(criterion.beliefs[w.output], runs[:: len(runs) // 32 + 1]).median())
-        for w in windows
-    )
-    noise = criterion.process_variance
-
-    def more_noise(X: Tensor) -> Tensor:
-        assert noise is not None and noise_uncertainty is not None
-        return noise(X) * (_NOISE_CAUTION * noise_uncertainty(X)).exp()
-
     judge = _judge(criterion, windows)
-    wary = replace(
-        judge.wanting(goal=Extremum(windows[0].output), limits=limits, together=probability).smoothed(
-            rounding=0.0
-        ),
-        caution=_CAUTION * max(stretch, 1.0),
-        process_variance=more_noise if noise and noise_uncertainty else noise,
-    )
-
+    limited = judge.wanting(goal=Extremum(windows[0].output), limits=limits, together=probability)
     sample = domain.snap(runs[:: len(runs) // 128 + 1])
     with torch.no_grad():
         safest = rank(sample, in_chunks(judge.estimate, sample, judge.cost), 4)[0]
-    if judge.is_blurred(safest):
-        slacks = [
-            _by_the_yield(wary, QuadratureRule(criterion.scatter, count, smooth=True)) for count in (16, 96)
-        ]
-    else:
-        fine = wary.at_resolution(3 if criterion.risk.is_worst_case else 8)
-        slacks = [partial(in_chunks, each.estimate_slacks, cost=each.cost) for each in (wary, fine)]
-    rough, exact = (criterion.settings(domain).where(each, is_costly=True) for each in slacks)
-    return largest_box(rough, exact, runs, logged, seed)
+
+    def grown(wary: Criterion) -> Tensor | None:
+        if judge.is_blurred(safest):
+            slacks = [_by_the_yield(wary, QuadratureRule(wary.scatter, n, smooth=True)) for n in (16, 96)]
+        else:
+            slacks = [
+                partial(in_chunks, each.estimate_slacks, cost=each.cost) for each in (wary, _fine(wary))
+            ]
+        rough, exact = (criterion.settings(domain).where(each, is_costly=True) for each in slacks)
+        return largest_box(rough, exact, runs, logged, seed)
+
+    wary = replace(limited.smoothed(rounding=0.0), caution=REACH)
+    box = grown(wary)
+    if box is None or (allowance := _allowance(wary, domain.snap(_places_in(box)))) <= 0:
+        return box
+    return grown(replace(wary, allowance=allowance))
+
+
+def _fine(wary: Criterion) -> Criterion:
+    return wary.at_resolution(3 if wary.risk.is_worst_case else 8)
+
+
+def _places_in(box: Tensor) -> Tensor:
+    """Most on its corners, edges and faces."""
+    return box[0].lerp(box[1], (2 * tensor_like(sobol(256, box.shape[-1], 3), box) - 0.5).clamp(0, 1))
+
+
+@torch.no_grad()
+def _allowance(wary: Criterion, X: Tensor) -> float:
+    """By how much the slacks of `wary` are too large where one of the settings `X` (`k x d`) really fails."""
+    fine, X = _fine(wary), X.unique(dim=0)
+    slacks, order = in_chunks(fine.estimate_slacks, X, fine.cost).amin(-1).sort()
+    slacks, X = slacks[:_CHECKED], X[order[:_CHECKED]]
+    drawn = Drawn(wary, X, DRAWS // 2, jointly=True)
+    nodes, judge = wary.nodes(drawn.X), drawn.judge
+
+    def in_its_units(limit: Limit, own: Limit) -> Limit:
+        end = X.new_tensor([limit.high if limit.low is None else limit.low])
+        best, member = (each.warp.unclipped.slope(each.warp.to_latent(end)) for each in (limit, own))
+        return replace(own, scale=limit.scale * (best / member).clamp(0.1, 10))  # type: ignore[arg-type]
+
+    judge = judge.wanting(limits=[*map(in_its_units, wary.limits, judge.limits)])
+    errors = wary.estimate_slacks(X).amin(-1) - flat(judge.slacks(*drawn.arguments(nodes))).amin(-1)
+    return float(errors.where(errors > slacks, 0).amax(-1).quantile(_BELIEF))
 
 
 def _by_the_yield(wary: Criterion, rule: QuadratureRule) -> Constraint:

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from robustbo_torch.models.fit.candidates import Candidate
-from robustbo_torch.models.fit.propagation import propagate
 from robustbo_torch.models.fit.evidence import nugget
 from robustbo_torch.models.fit.observations import Observations
+from robustbo_torch.models.fit.propagation import propagate
 from robustbo_torch.models.structures.structure import Settings, Structure
 from robustbo_torch.numerics import cholesky
 

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from torch.special import ndtr, ndtri
 
-from robustbo_torch.models.fit.propagation import propagate
 from robustbo_torch.models.fit.observations import Runs
+from robustbo_torch.models.fit.propagation import propagate
 from robustbo_torch.models.structures.stationary import Matern
 from robustbo_torch.numerics import inverse_factor
 

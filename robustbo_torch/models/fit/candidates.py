@@ -9,10 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from robustbo_torch.models.fit.propagation import propagate
 from robustbo_torch.models.fit.climbing import best_start, climb
 from robustbo_torch.models.fit.evidence import Evidence
 from robustbo_torch.models.fit.observations import Observations
+from robustbo_torch.models.fit.propagation import propagate
 from robustbo_torch.numerics import cholesky
 
 

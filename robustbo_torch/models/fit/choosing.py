@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from robustbo_torch.models.fit.candidates import Candidate, fit_candidate
-from robustbo_torch.models.fit.propagation import propagate
 from robustbo_torch.models.fit.climbing import best_start, starting_points
 from robustbo_torch.models.fit.evidence import Evidence
 from robustbo_torch.models.fit.families import Family, families
 from robustbo_torch.models.fit.observations import Lead, Observations
+from robustbo_torch.models.fit.propagation import propagate
 from robustbo_torch.models.fit.scales import Catalogue
 from robustbo_torch.models.structures.stationary import RBF, Stationary
 from robustbo_torch.models.structures.structure import Inputs, Structure
@@ -31,14 +31,14 @@ def fit_candidates(everything: Observations, catalogue: Catalogue, inputs: Input
     listed = {Evidence(family.structures, inputs, everything): family for family in families(inputs)}
     warps, alive = search.first_warps(next(iter(listed)))
     for evidence, family in listed.items():
-        wanted = alive & search.log_prior(family).gather(0, warps).isfinite() & search.is_promising(family, warps)
+        wanted = (
+            alive & search.log_prior(family).gather(0, warps).isfinite() & search.is_promising(family, warps)
+        )
         if wanted.any():
             # Each problem's warps move to the front, so that a batch fits no more rows than it must.
             order = wanted.argsort(dim=0, descending=True, stable=True)[: int(wanted.sum(0).max())]
             own = warps.gather(0, order)
-            search.fit(
-                evidence, family, own, wanted.gather(0, order), search.start(evidence, family, own)
-            )
+            search.fit(evidence, family, own, wanted.gather(0, order), search.start(evidence, family, own))
     for _ in range(2):
         search.try_other_warps(listed)
     if everything.y.shape[-1] <= MOST_SEARCHED:
@@ -206,9 +206,7 @@ class _Search:
                 self.fit(winner.evidence, listed[winner.evidence], warps, alive, winner.theta)
 
 
-def _finalists(
-    search: _Search, everything: Observations, listed: dict[Evidence, Family]
-) -> list[Candidate]:
+def _finalists(search: _Search, everything: Observations, listed: dict[Evidence, Family]) -> list[Candidate]:
     """The two best structures under the best warp, fitted to more of a large table."""
     warp = search.best_by_warp().argmax(0)
     scores = torch.stack([each.score.where(each.warp == warp, -torch.inf) for each in search.found])

@@ -15,7 +15,6 @@ from robustbo_torch.models.fit.observations import IGNORED, Observations
 from robustbo_torch.models.structures.structure import Inputs, Parameter, Settings, Structure
 from robustbo_torch.numerics import cholesky, inverse_factor, tensor_like
 
-
 # The noise variance, as a share of the outcomes'. The first prior allows anything down to none. The second is
 # that of a physical experiment, whose noise is about a third of its outcomes' sd.
 ANY_NOISE = Parameter("noise", 1e-3, 5.0, (0.0, 20.0))

@@ -40,7 +40,13 @@ _FAMILIES = (
     Family((_term("stationary:Creased"),), follows=_MATERN, serves_noise=False),
     Family((_term("trend:Trend"), _MATERN), -1.0),
     Family((_term("additive:Additive"), _SPARSE_RBF), -1.0, least_inputs=2, serves_noise=False),
-    Family((_term("stationary:Matern", sparse=True),), -1.0, least_inputs=5, follows=_SPARSE_RBF, serves_noise=False),
+    Family(
+        (_term("stationary:Matern", sparse=True),),
+        -1.0,
+        least_inputs=5,
+        follows=_SPARSE_RBF,
+        serves_noise=False,
+    ),
 )
 
 

@@ -178,9 +178,7 @@ def _judge(found: Explanation, tried: Tensor) -> tuple[Tensor, Tensor]:
         is_possible = (found.warp.to_outcome(latent) - y).abs() <= 1e-6 * (y.abs() + stretch)
         return (_log_student((z - check.mean) / sd, _DEGREES) - stretch.log()).where(is_possible, -torch.inf)
 
-    low, high = runs.counted.nanquantile(
-        sd.new_tensor([0.0, 1.0]), dim=-1, keepdim=True
-    )
+    low, high = runs.counted.nanquantile(sd.new_tensor([0.0, 1.0]), dim=-1, keepdim=True)
     width = (high - low).maximum(1e-12 * high.abs() + 1e-300)
     ways = [log_honest(runs.y / factor) + math.log(chance / abs(factor)) for factor, chance in _SLIPS.items()]
     ways.append(_log_student((runs.y - (low + high) / 2) / width, 1.0) - width.log() + math.log(_SPOILT))

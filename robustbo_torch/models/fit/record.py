@@ -53,7 +53,9 @@ class Fit:
         sampled = [sample(candidates, size) for candidates in alike]
         scores = [each.score.view(-1, problems) for each in sampled]
         chosen = evenly(torch.cat(scores).softmax(0), MEMBERS)
-        counts = torch.nn.functional.one_hot(chosen, sum(map(len, scores))).sum(0).mT.split([*map(len, scores)])
+        counts = (
+            torch.nn.functional.one_hot(chosen, sum(map(len, scores))).sum(0).mT.split([*map(len, scores)])
+        )
         return [_group(*parts) for parts in zip(alike, sampled, counts, strict=True) if parts[-1].any()]
 
     def _alike(self) -> list[Candidate]:
@@ -76,10 +78,14 @@ class Fit:
 def _group(candidates: Candidate, particles: Particles, counts: Tensor) -> Group:
     """With `counts` (`k x B`) evenly spaced particles of each of the k `candidates` (kB rows)."""
     total, ends = counts.sum(0), counts.cumsum(0)
-    steps = torch.arange(int(total.max()), device=total.device).unsqueeze(-1).minimum((total - 1).clamp_min(0))
+    steps = (
+        torch.arange(int(total.max()), device=total.device).unsqueeze(-1).minimum((total - 1).clamp_min(0))
+    )
     owner = (steps.unsqueeze(1) >= ends).sum(1).clamp_max(len(counts) - 1)
     rows = (owner * len(total) + torch.arange(len(total), device=total.device)).flatten()
     count, size = counts.gather(0, owner).clamp_min(1), len(particles.theta)
-    picks = ((2 * (steps - ends.gather(0, owner) + count) + 1) * size // (2 * count)).clamp(0, size - 1).flatten()
+    picks = (
+        ((2 * (steps - ends.gather(0, owner) + count) + 1) * size // (2 * count)).clamp(0, size - 1).flatten()
+    )
     theta, constant = particles.theta[picks, rows], particles.constant[picks, rows]
     return Group(replace(candidates[rows], theta=theta, constant=constant), total)

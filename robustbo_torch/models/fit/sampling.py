@@ -41,7 +41,9 @@ def sample(candidate: Candidate, count: int) -> Particles:
         solved = evidence.solve(allowed, data)
         # Beyond a limit the likelihood is that on the limit, but the prior keeps falling.
         loss = solved.loss + evidence.penalty(drawn, data) - evidence.penalty(allowed, data)
-        return torch.cat([allowed, solved.constant[:, None], loss[:, None]], -1).unflatten(0, thetas.shape[:2])
+        return torch.cat([allowed, solved.constant[:, None], loss[:, None]], -1).unflatten(
+            0, thetas.shape[:2]
+        )
 
     def at(z: Tensor) -> tuple[Tensor, Tensor]:
         """For standard normals of q (`N x B x P`): the parameters with the constant, and log p / q."""

@@ -238,6 +238,8 @@ def _telling_step(found: Explanation) -> Tensor:
     """`B x 1`: the step that the outcomes are rounded to, where reading them as numbers misleads; or zero."""
     runs, fitted = found.runs, found.blend
     step = coarse_step(runs.counted)
+    if runs.known is not None:
+        step = step * runs.known.any(-1, keepdim=True)
     if not step.any():
         return step
     latent = found.warp.to_latent(runs.y)

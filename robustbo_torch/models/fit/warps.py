@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any, ClassVar, Self
@@ -349,7 +349,7 @@ class Mixed(Warp):
         return self.kinds[int(self.choice)].describe()
 
 
-def pick(warps: Sequence[Warp], index: Tensor) -> Warp:
+def pick(warps: Sequence[Warp] | Mapping[int, Warp], index: Tensor) -> Warp:
     """The one of `warps`, all of plain kinds, that `index` (`... x batch`) names for each problem."""
     index, used = index.unsqueeze(-1), index.unique().tolist()
     kinds: dict[type[Warp], dict[str, Tensor]] = {}

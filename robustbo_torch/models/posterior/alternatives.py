@@ -9,7 +9,7 @@ from torch import Tensor
 from robustbo_torch.models.fit.evidence import nugget
 from robustbo_torch.models.fit.pooling import RunVariance
 from robustbo_torch.models.fit.record import Fit
-from robustbo_torch.models.fit.warps import Warp, pick
+from robustbo_torch.models.fit.warps import Warp, pick, within
 from robustbo_torch.models.posterior.priors import StructuredPrior, Term
 from robustbo_torch.models.variances import OneOutput
 
@@ -30,8 +30,12 @@ class Alternative(NamedTuple):
 
 class Alternatives(NamedTuple):
     groups: list[Alternative]
-    warps: Callable[[Tensor], Warp]  # from indices, `... x batch`
+    warps: dict[int, Warp]
     support: tuple[float, float]
+
+    def warp(self, index: Tensor, like: Tensor) -> Warp:
+        """The one that `index` (`... x batch`) names for each."""
+        return within(pick(self.warps, index), self.support, like)
 
 
 def alternatives_of(fit: Fit, output: int, like: Tensor) -> Alternatives:
@@ -71,8 +75,7 @@ def alternatives_of(fit: Fit, output: int, like: Tensor) -> Alternatives:
             )
         )
 
-    def warps(index: Tensor) -> Warp:
-        used, places = index.unique(return_inverse=True)
-        return pick([fit.warps[number].map(lambda value: own(value)[0]) for number in used.tolist()], places)
-
-    return Alternatives(groups, warps, fit.support)
+    warps = {number: fit.warps[number] for group in groups for number in group.warp.unique().tolist()}
+    return Alternatives(
+        groups, {n: warp.map(lambda rows: own(rows)[0]) for n, warp in warps.items()}, fit.support
+    )

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from robustbo_torch.models.posterior.priors import AveragedPrior
 from robustbo_torch.models.posterior.reading import ExactOutput
-from robustbo_torch.numerics import inverse_factor, join_rows, matmul
+from robustbo_torch.numerics import cholesky, inverse_factor, join_rows, matmul
 from robustbo_torch.variation.cubature import Cubature
 
 
@@ -81,7 +81,7 @@ class Belief:
         known, variance = self.output.known_variance, self.output.run_variance(X)
         if known is None and not self.output.gauge:
             return variance
-        rest = (0 if known is None else known(X)) - torch.full_like(X[..., 0], self.output.gauge or 0.0)
+        rest = (0 if known is None else known(X)) - torch.full_like(X[..., 0], self.output.gauge)
         if not self.warp.unclipped.is_linear:
             rest = self.warp.unclipped.latent_variance(self.sign * self.mean(X), rest)
         return (variance + rest).clamp_min(0)
@@ -91,12 +91,11 @@ class Belief:
         precision = self._whiten.square().sum(-1)
         return self._weights.squeeze(-1) / precision, precision.reciprocal()
 
-    def regress(self, covariate: Tensor) -> tuple[Tensor, Tensor]:
-        """The score and the information (`batch`) of the runs' slope on a `covariate` (`batch x r`)."""
-        one, own = ((each.unsqueeze(-2) @ self._whiten).squeeze(-2) for each in (covariate**0, covariate))
-        own = own - one * (one * own).sum(-1, keepdim=True) / one.square().sum(-1, keepdim=True)
-        residuals = matmul((self.output.y - self.output.prior.mean(self._X)).unsqueeze(-2), self._whiten)
-        return (own * residuals.squeeze(-2)).sum(-1), own.square().sum(-1)
+    def regress(self, covariates: Tensor) -> tuple[Tensor, Tensor]:
+        """The score (`c`) and the information (`c x c`) of the runs' slopes on `covariates` (`c x r`)."""
+        one, own = self._whiten.sum(0), covariates @ self._whiten
+        own = own - one * (own @ one).unsqueeze(-1) / one.square().sum()
+        return own @ ((self.output.y - self.output.prior.mean(self._X)) @ self._whiten), own @ own.mT
 
     def given(self, X_pending: Tensor | None, exact: bool = False) -> Self:
         """After runs at `X_pending` (`batch x p x d`), noisy unless `exact`. Only the covariance changes."""
@@ -184,6 +183,11 @@ class Belief:
         """What to add (`... x 1 x 1`) to the diagonal of the covariance of `values`, to cover rounding."""
         prior = (values.explained.square().sum(-1) + self.variance(values)).detach().amax(-1)
         return min(1e4 * torch.finfo(prior.dtype).eps, 1e-5) * prior[..., None, None]
+
+    def factor(self, values: Values) -> Tensor:
+        """The lower Cholesky factor of their covariance."""
+        covariance = self.covariance(values, values)
+        return cholesky(covariance, self.jitter(values, covariance))
 
     def jitter(self, values: Values, covariance: Tensor) -> Tensor:
         """`rounding`, for many close points. Pivots that are mostly rounding would make draws jagged."""

@@ -15,6 +15,7 @@ from robustbo_torch.models.posterior.moments import joint_moments, observation_v
 from robustbo_torch.models.posterior.priors import Prior
 from robustbo_torch.models.posterior.reading import (
     ExactOutput,
+    problem_shape,
     read_exact,
     refuse_perturbing_transforms,
     refuse_scattered_categories,
@@ -129,7 +130,7 @@ def _is_close(model: Model, outputs: list[ExactOutput]) -> bool:
 
 def _matched_belief(model: Model, index: int, like: Tensor, cubature: Cubature, sign: float) -> Belief:
     """The Gaussian with the mean and covariance of an output's posterior, as a prior with no runs."""
-    prior, nothing = _PosteriorPrior(model, index), like.new_zeros(0)
+    prior, nothing = _PosteriorPrior(model, index), like.new_zeros(*problem_shape(model), 0)
     runs = like.new_zeros(0, like.shape[-1])
     return Belief(ExactOutput(prior, runs, nothing, nothing, prior.run_variance), cubature, sign)
 

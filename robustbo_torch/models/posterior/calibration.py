@@ -20,7 +20,9 @@ def local_scale(belief: Belief, X: Tensor) -> Tensor:
     prior, runs = belief.output.prior, belief.output.X
     residual, variance = belief.left_out()
     squares = (residual.square() / variance).clamp_max(25)
-    apart = prior.variance(X).unsqueeze(-1) + prior.variance(runs).unsqueeze(-2) - 2 * prior.covariance(X, runs)
+    apart = (
+        prior.variance(X).unsqueeze(-1) + prior.variance(runs).unsqueeze(-2) - 2 * prior.covariance(X, runs)
+    )
     apart = apart.clamp_min(torch.finfo(X.dtype).tiny ** 0.5)
     reach = apart.kthvalue(min(NEIGHBOURS, runs.shape[-2]), keepdim=True).values
     # Weights that fade keep it continuous, so that the errors at two near points still cancel.

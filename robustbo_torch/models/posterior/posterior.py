@@ -19,10 +19,10 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from robustbo_torch.models.fit.record import MEMBERS
-from robustbo_torch.models.fit.warps import FOR_NOISE, Warp, within
+from robustbo_torch.models.fit.warps import FOR_NOISE, Warp
 from robustbo_torch.models.posterior import calibration
 from robustbo_torch.models.posterior.belief import Belief, Values
-from robustbo_torch.numerics import cholesky, in_chunks, inverse_factor, sobol, tensor_like
+from robustbo_torch.numerics import in_chunks, inverse_factor, sobol, tensor_like
 from robustbo_torch.variation.cubature import Cubature
 
 # Up to the first number of points are drawn exactly. Among more, the second number fix all the others.
@@ -51,12 +51,12 @@ class Posterior:
         self.is_calibrated = self._found is not None
         if self._found is None:
             return
-        groups, warps, support = self._found
+        groups = self._found.groups
         self._groups, self._sizes = [], [len(group.noise) for group in groups]
         for group in groups:
             parts = {name: getattr(group, name) for name in ("prior", "y", "noise", "shared")}
             noises = {name: getattr(group, name) for name in ("run_variance", "known_variance")}
-            warp = within(warps(group.warp), support, output.X)
+            warp = self._found.warp(group.warp, output.X)
             self._groups.append(Belief(replace(output, warp=warp, **parts, **noises), best.prior.cubature))
         # A problem takes its own count of each group's members, and skips the rest.
         counts = torch.stack([group.count for group in groups])
@@ -86,7 +86,7 @@ class Posterior:
         if self._found is None:
             return self.best.warp
         index = self._gathered([group.warp.unsqueeze(-1) for group in self._found.groups])
-        return within(self._found.warps(index.squeeze(-1)), self._found.support, self.best.output.X)
+        return self._found.warp(index.squeeze(-1), self.best.output.X)
 
     def _gathered(self, parts: list[Tensor]) -> Tensor:
         """From each group's `... x m x batch x k`, where m may be one, to `... x M x batch x k`."""
@@ -123,8 +123,10 @@ class Posterior:
 
     @property
     def shifts(self) -> Tensor | None:
-        """Each member's variance of a new block of each kind, `M x batch x G`, if it is known."""
-        return self._found and self._gathered([group.shifts for group in self._found.groups])
+        """Each member's variance of a new block of each kind: `M x batch x G`."""
+        if self._found is None:
+            return self.best.output.shifts
+        return self._gathered([group.shifts for group in self._found.groups])
 
     def draws(self, points: Tensor, count: int) -> Tensor:
         """`count` joint draws of f in all, each on its member's scale."""
@@ -140,7 +142,8 @@ class Posterior:
             few = max(_FEW_NODES, 2 * int(scatter.parts_per_input.sum()))
             nodes = Cubature(scatter, few * (4 if X.shape[-2] == 1 else 1), most=4 * few)
             points, weights = nodes(X)
-            missed = self._plug_in(X, Cubature(scatter, _MANY_NODES, most=_MANY_NODES)) - self._plug_in(X, nodes)
+            many = max(4 * few, min(_MANY_NODES, 2 * _MANY_NODES // X.shape[-2]))
+            missed = self._plug_in(X, Cubature(scatter, many, most=many)) - self._plug_in(X, nodes)
             points, wider = points.flatten(-3, -2), scale.repeat_interleave(nodes.size, dim=-1)
         normals = self._normals(count, X.shape[-2] * (1 if all(is_exact) else nodes.size))
         for member, own, is_closed in zip(self._groups, normals, is_exact, strict=True):
@@ -179,10 +182,11 @@ class Posterior:
     def _joint(member: Belief, values: Values, normals: Tensor, scale: Tensor) -> Tensor:
         size = values.X.shape[-2]
         if size <= _EXACT:
-            covariance = member.covariance(values, values)
-            factor = cholesky(covariance, member.jitter(values, covariance))
+            factor = member.factor(values)
         else:
-            anchors = member.at(values.X[..., np.random.default_rng(0).permutation(size)[:_ANCHORS], :], values.averaged)
+            anchors = member.at(
+                values.X[..., np.random.default_rng(0).permutation(size)[:_ANCHORS], :], values.averaged
+            )
             among = member.covariance(anchors, anchors)
             factor = member.covariance(values, anchors) @ inverse_factor(among, member.jitter(anchors, among))
             factor = normalize(factor, dim=-1, eps=1e-300) * member.variance(values).sqrt().unsqueeze(-1)

@@ -55,8 +55,8 @@ class ExactOutput:
     is_noisy: bool = True  # whether `run_variance` is more than rounding
     known_variance: Callable[[Tensor], Tensor] | None = None  # of further noise, in the user's units
     shared: Tensor | None = None  # batch x n x n: the covariance of the runs' shifts by their blocks
-    # Where the noise is a process's, as in a study: the part of its variance, in the user's units, that is not.
-    gauge: float | None = None
+    shifts: Tensor | None = None  # G: the variance of a new block of each kind
+    gauge: float = 0.0  # the part of a run's variance, in the user's units, that is not the process's
     # The sd of the logarithm of `run_variance`, as far as the `alternatives` do not differ in it.
     noise_error: Callable[[Tensor], Tensor] | None = None
 
@@ -207,7 +207,8 @@ def _read_output(model: SingleTaskGP, index: int) -> ExactOutput | None:
         return output
     known = None if model.known_variance is None else OneOutput(model.known_variance, 0)
     if model.blocks is not None:
-        output = replace(output, y=y + model.blocks.mean, shared=model.blocks.covariance)
+        covariance, mean, shifts = model.blocks
+        output = replace(output, y=y + mean, shared=covariance, shifts=shifts)
     return replace(output, warp=model.warp, is_noisy=model.is_noisy, known_variance=known)
 
 

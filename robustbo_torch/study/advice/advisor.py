@@ -1,6 +1,6 @@
 """A study's answers, from its spec and its runs. It keeps no state of its own beyond what it has fitted."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cached_property, partial
 from typing import Any, cast
@@ -13,18 +13,20 @@ from robustbo_torch.decisions.criterion import Criterion
 from robustbo_torch.decisions.draws import Assessment, assess
 from robustbo_torch.decisions.several.front import Found
 from robustbo_torch.decisions.several.trade_off import TradeOff, assess_goals, most_desirable
-from robustbo_torch.models.variances import VarianceFunction
 from robustbo_torch.numerics import in_chunks
 from robustbo_torch.optim.domain import Domain, NoFeasibleSetting
 from robustbo_torch.study.advice import cautions, fronts
+from robustbo_torch.study.advice.blind_spots import blind_spots
 from robustbo_torch.study.advice.deciding import Decision, decide, supported
 from robustbo_torch.study.advice.desirability import by_the_front, by_the_runs
 from robustbo_torch.study.advice.encoding import Encoding, tensor
 from robustbo_torch.study.advice.failures import Failures
+from robustbo_torch.study.advice.findings import Bearing, Finding, sentences
 from robustbo_torch.study.advice.look_up import LookUp, environment_grid
+from robustbo_torch.study.advice.penalties import about_penalties, penalised
 from robustbo_torch.study.advice.problem import forecast, state_criterion
 from robustbo_torch.study.advice.sources import perturbation_of
-from robustbo_torch.study.advice.surrogate import OutcomeModel, Surrogate
+from robustbo_torch.study.advice.surrogate import OutcomeModel, Surrogate, Suspect
 from robustbo_torch.study.errors import StudyError
 from robustbo_torch.study.results import Environment, NamedValues
 from robustbo_torch.study.spec import STATE, Spec
@@ -62,6 +64,9 @@ class Advisor:
         pool: DataFrame | None = None,
         deviations: DataFrame | None = None,
     ) -> None:
+        self._penalised = penalised(spec, runs)
+        for crashed in self._penalised.values():
+            runs = runs.assign(**{STATE: runs[STATE].mask(runs.index.isin(crashed.index), "failed")})
         self.spec, self.runs, self.seed = spec, runs, seed
         self.encoding = Encoding(spec, pool, deviations)
         # For whoever works out answers from these runs, and would be asked for them again.
@@ -98,10 +103,6 @@ class Advisor:
         """Enough of `criterion` for a front, which does not depend on the ideal values."""
         return self.criterion if any(o.acceptable is None for o in self.spec.wanted.values()) else self._rough
 
-    @property
-    def noise_uncertainty(self) -> VarianceFunction | None:
-        return self.surrogate.noise_uncertainty if self._rough.process_variance else None
-
     @cached_property
     def failures(self) -> Failures:
         return Failures(self.done, self.failed, self.encoding.bounds)
@@ -117,14 +118,28 @@ class Advisor:
             )
         return setting
 
-    def caveats(self, environment: Environment) -> list[str]:
-        """What to know of the runs and their models, whichever setting is chosen."""
+    def findings(
+        self, environment: Environment, matters: Callable[[Suspect], bool] | None = None
+    ) -> list[Finding]:
+        """Of the runs and their models, whichever setting is chosen. `matters` is as in `about_suspects`."""
+        spec, encoding, surrogate = self.spec, self.encoding, self.surrogate
         return [
-            *cautions.about_suspects(self.surrogate),
-            *cautions.about_drift(self.surrogate),
-            *cautions.about_the_variation(self.encoding, self.finished),
-            *cautions.about_the_runs(self.encoding, self.surrogate, self._rough, self.done),
-            *cautions.unseen(self.spec, self.finished, environment),
+            *cautions.too_little(encoding, surrogate, self.done, spec.wanted),
+            # A limit that is poorly known leaves the value as it is.
+            *(
+                each._replace(bearing=Bearing.DOUBT)
+                for each in cautions.too_little(encoding, surrogate, self.done, spec.limits)
+            ),
+            *cautions.about_suspects(surrogate, matters),
+            *about_penalties(self._penalised),
+            *cautions.about_rounding(surrogate),
+            *cautions.about_the_noise(surrogate),
+            *cautions.about_drift(surrogate),
+            *cautions.about_blocks(surrogate),
+            *blind_spots(encoding, self.finished, self.done),
+            *cautions.about_the_deviations(encoding),
+            *cautions.about_the_runs(encoding, surrogate, self._rough, self.done),
+            *cautions.unseen(spec, self.finished, environment),
         ]
 
     def decide(self, criterion: Criterion, domain: Domain) -> Decision:
@@ -136,11 +151,11 @@ class Advisor:
 
     def assess(self, X: Tensor) -> Assessment:
         """What the settings `X` (`k x d`) are believed to deliver."""
-        return assess(self.criterion, X, self.noise_uncertainty)
+        return assess(self.criterion, X)
 
     def assess_goals(self, X: Tensor) -> Assessment:
         """For a trade-off: each goal's merit in the compromise at the settings `X`, `k x m`."""
-        return most_desirable(self.trade_off.goal, assess_goals(self.trade_off, X, self.noise_uncertainty))
+        return most_desirable(self.trade_off.goal, assess_goals(self.trade_off, X))
 
     @in_the_users_terms()
     def find_front(self, count: int, environment: Environment, trade_off: TradeOff | None = None) -> Found:
@@ -149,7 +164,7 @@ class Advisor:
             trade_off or cast(TradeOff, self.short_of_ideals),
             self.encoding.domain_in(environment),
         )
-        return fronts.safe_front(trade_off, domain, self.failures, count, self.seed, self.noise_uncertainty)
+        return fronts.safe_front(trade_off, domain, self.failures, count, self.seed)
 
     def front(self, count: int, environment: Environment) -> DataFrame:
         """With its warnings in `attrs`. It has no rows if no setting meets the limits."""
@@ -161,15 +176,18 @@ class Advisor:
         if not found.meets_limits:
             forecasts = forecast(spec, surrogate, trade_off, found.X[nearest])
             table, unmet = table[:0].copy(), list(cautions.about_the_limits(spec, forecasts))
-        table.attrs["warnings"] = [
+        held_back = (
+            "Part of the predicted front may be where runs fail, so these settings keep clear of them."
+        )
+        findings = [
             *unmet,
             *fronts.assumed(spec, trade_off, ("acceptable",)),
             *fronts.far_from_the_runs(spec, trade_off, found.X[: len(table)], self.failures),
-            *["Part of the predicted front may be where runs fail, so these settings keep clear of them."]
-            * found.is_held_back,
-            *self.caveats(environment),
+            *[Finding(Bearing.NOTE, held_back)] * found.is_held_back,
+            *self.findings(environment),
             *cautions.nothing_varies(spec, trade_off),
         ]
+        table.attrs["warnings"] = sentences(findings)
         return table
 
     @torch.no_grad()
@@ -180,9 +198,9 @@ class Advisor:
         unset = Cubature(Scatter(left_out, X), 64)
         columns: dict[str, Tensor] = {}
         for name, model in self.surrogate.outcomes.items():
-            mean, sd = in_chunks(partial(_new_run, model, unset), X, model.belief.cost * unset.size).unbind(
-                -1
-            )
+            mean, sd = in_chunks(
+                partial(_new_run, model, unset), X, 8 * model.belief.cost * unset.size
+            ).unbind(-1)
             columns |= {f"{name}_mean": mean, f"{name}_sd": sd}
         settings, index = X.unique(dim=0, return_inverse=True)
         columns |= {name: values[index] for name, values in self.assess(settings)._asdict().items()}

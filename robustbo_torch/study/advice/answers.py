@@ -20,8 +20,10 @@ from robustbo_torch.study.advice.designs import (
     is_exhaustive,
     starting_runs,
 )
+from robustbo_torch.study.advice.findings import Bearing, Finding, sentences
 from robustbo_torch.study.advice.problem import forecast, without_variation
-from robustbo_torch.study.advice.verdicts import Evidence, verdict
+from robustbo_torch.study.advice.surrogate import Suspect
+from robustbo_torch.study.advice.verdicts import verdict
 from robustbo_torch.study.results import Choice, Current, Environment, Forecast, Recommendation
 
 # A loop goes on until it has this many times the settings that it starts with.
@@ -70,7 +72,7 @@ class Answers:
             ideal = 1.0 if spec.is_trade_off else spec.kind.value_range[spec.kind.sign > 0]
             return abs(ideal - self._best.value)
         safety = advisor.failures.safety if advisor.failures else None
-        found = (advisor.failures.worked, self.decision.X, advisor.noise_uncertainty, advisor.seed, safety)
+        found = (advisor.failures.worked, self.decision.X, advisor.seed, safety)
         return potential(advisor.criterion, self.domain, *found)
 
     def is_settled(self, margin: float) -> bool:
@@ -96,19 +98,29 @@ class Answers:
         criterion, today = advisor.criterion, self._choice(x)
         gain = criterion.goal.sign * (self._best.value - today.value) + 0.0
         best = x if self._best.inputs == self.spec.current else self.decision.X
-        low, high, chance = gain_over(criterion, best, x, gain, advisor.noise_uncertainty)
+        (_, low, high), chance = gain_over(criterion, best, x, gain)
         domain = replace(self.domain, equalities=())
         domain = domain.where(criterion.finest().estimate_slacks) if criterion.limits else domain
         is_allowed = bool(Feasibility(domain, x[None]).violation(x[None]) < 1e-6)
-        parts = (today.value, today.interval, chance, gain, (low, high), is_allowed, self.forecasts(x))
+        parts = (
+            today.value,
+            today.interval,
+            chance,
+            gain,
+            (float(low), float(high)),
+            is_allowed,
+            self.forecasts(x),
+        )
         return Current(self.spec.current, *parts)
 
-    def _has_a_suspect_near(self, x: Tensor) -> bool:
-        """No run at `x` would settle one elsewhere, so that is no reason to confirm it."""
-        X = [suspect.x for model in self.advisor.surrogate.outcomes.values() for suspect in model.suspects]
-        return bool(X) and bool(
-            distance_to_nearest(self.advisor.encoding.domain, x[None], torch.stack(X), torch.inf) < _NEAR
-        )
+    def _matters(self, suspect: Suspect) -> bool:
+        """Whether a discounted run is near the recommendation, or would beat it if it were true."""
+        advisor, x = self.advisor, self.decision.X
+        if distance_to_nearest(advisor.encoding.domain, x[None], suspect.x[None], torch.inf) < _NEAR:
+            return True
+        goal = advisor.criterion.goal
+        is_its_own = goal.is_outcome and suspect.outcome in self.spec.wanted
+        return is_its_own and goal.sign * (suspect.value - self._best.value) > 0
 
     @property
     def recommendation(self) -> Recommendation:
@@ -124,31 +136,28 @@ class Answers:
             advisor.decide(without_variation(encoding, surrogate, criterion), self.domain).X
         )
         forecasts = self.forecasts(x)
-        unmet = [] if decision.meets_limits else [*cautions.about_the_limits(spec, forecasts)]
-        caveats: list[str] = []
-        notes: list[str] = []
+        findings = [] if decision.meets_limits else cautions.about_the_limits(spec, forecasts)
         if spec.is_trade_off:
             merits = Assessment(*(part[0] for part in advisor.assess_goals(x[None])))
             forecasts = fronts.with_values(spec, advisor.trade_off, merits, forecasts)
-            unmet = [*fronts.in_the_way(spec, advisor.trade_off, merits.value), *unmet]
-            notes += fronts.assumed(spec, advisor.trade_off, ("acceptable", "ideal"))
-            caveats += fronts.far_from_the_runs(spec, advisor.trade_off, x[None], advisor.failures)
-        (unmet if spec.is_share else notes).extend(cautions.out_of_reach(spec, surrogate, self.domain, x))
-        caveats += [
-            *advisor.caveats(self.environment),
+            findings = [*fronts.in_the_way(spec, advisor.trade_off, merits.value), *findings]
+            findings += fronts.assumed(spec, advisor.trade_off, ("acceptable", "ideal"))
+            findings += fronts.far_from_the_runs(spec, advisor.trade_off, x[None], advisor.failures)
+        findings += [
+            # Short of a target, the nearest setting is still of use, and a rate matters only to a limit.
+            *_as_notes(cautions.out_of_reach(spec, surrogate, self.domain, x), unless=spec.is_share),
+            *advisor.findings(self.environment, self._matters),
             *cautions.about_the_promise(spec, surrogate, best.value, forecasts),
             *cautions.untried(encoding, advisor.done, x),
-        ]
-        (caveats if spec.limits else notes).extend(cautions.about_the_rates(spec, surrogate))
-        notes += [
+            *_as_notes(cautions.about_the_rates(spec, surrogate), unless=bool(spec.limits)),
             *cautions.nothing_varies(spec, criterion),
             *cautions.beyond_the_runs(encoding, criterion, advisor.done, x),
             *cautions.about_the_decision(encoding, decision),
         ]
-        found = Recommendation(
-            best.inputs, best.value, best.interval, nominal, [*unmet, *caveats, *notes], forecasts
-        )
-        if not self._has_a_suspect_near(x):
-            caveats = [text for text in caveats if text not in cautions.about_suspects(surrogate)]
-        found = replace(found, current=self._current(), potential=self.potential)
-        return replace(found, verdict=verdict(advisor, self.environment, x, found, Evidence(unmet, caveats)))
+        parts = (nominal, sentences(findings), forecasts, self._current(), self.potential)
+        found = Recommendation(best.inputs, best.value, best.interval, *parts)
+        return replace(found, verdict=verdict(advisor, self.environment, x, found, findings))
+
+
+def _as_notes(findings: list[Finding], unless: bool) -> list[Finding]:
+    return findings if unless else [each._replace(bearing=Bearing.NOTE) for each in findings]

@@ -1,11 +1,12 @@
 """What a user should know before trusting a recommendation."""
 
 import math
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from itertools import combinations
 
 import torch
 from pandas import DataFrame
+from scipy.special import chdtrc
 from torch import Tensor
 
 from robustbo_torch.decisions.criterion import Criterion
@@ -14,10 +15,10 @@ from robustbo_torch.optim.search import maximize
 from robustbo_torch.study.advice.deciding import Decision
 from robustbo_torch.study.advice.designs import is_exhaustive, starting_runs
 from robustbo_torch.study.advice.encoding import Encoding
+from robustbo_torch.study.advice.findings import Bearing, Finding, finds
 from robustbo_torch.study.advice.problem import windows
 from robustbo_torch.study.advice.repeats import wants_repeats
-from robustbo_torch.study.advice.surrogate import Surrogate
-from robustbo_torch.study.errors import listed
+from robustbo_torch.study.advice.surrogate import Surrogate, Suspect
 from robustbo_torch.study.figures import counted, percent, rounded
 from robustbo_torch.study.results import Forecast, GoalForecast
 from robustbo_torch.study.spec import Spec
@@ -26,6 +27,8 @@ POORLY_EXPLAINED = 0.3
 # Of 90% intervals. With ten settings, chance alone falls below this once in eighty studies.
 _POORLY_COVERED = 0.7
 _MOST_NAMED = 5
+# A test's p-value, below which the runs contradict the spec.
+_BY_CHANCE = 2e-3
 # A promise is far out when it passes the runs by this share of their own span. The second share is for a
 # warp that steepens that way: it was chosen by the bulk of the runs, and tends to overshoot a peak.
 _FAR, _FAR_UP_A_TAIL = 0.25, 0.1
@@ -33,19 +36,61 @@ _FAR, _FAR_UP_A_TAIL = 0.25, 0.1
 _SURE_DRIFT, _LARGE_DRIFT = 3.0, 0.15
 
 
-def about_suspects(surrogate: Surrogate) -> Iterator[str]:
-    """The runs that were discounted."""
+def about_suspects(
+    surrogate: Surrogate, matters: Callable[[Suspect], bool] | None = None
+) -> Iterator[Finding]:
+    """The runs that were discounted. Any that `matters` casts doubt."""
     for name, model in surrogate.outcomes.items():
-        for _, row, _, value, expected in model.suspects[:_MOST_NAMED]:
-            yield (
+        bearing = Bearing.DOUBT if matters is None or any(map(matters, model.suspects)) else Bearing.NOTE
+        for _, row, _, value, expected, _ in model.suspects[:_MOST_NAMED]:
+            yield Finding(
+                bearing,
                 f"{name} is {value:.6g} in row {row}, where about {expected:.3g} was expected, so that run "
                 "was discounted. Check the cell, or repeat the run. To count it anyway, write "
-                'outliers = "keep".'
+                'outliers = "keep".',
             )
         if rest := model.suspects[_MOST_NAMED:]:
-            yield f"{name} was also discounted in {', '.join(f'row {suspect.row}' for suspect in rest)}."
+            yield Finding(
+                bearing, f"{name} was also discounted in {', '.join(f'row {each.row}' for each in rest)}."
+            )
 
 
+@finds(Bearing.NOTE)
+def about_rounding(surrogate: Surrogate) -> Iterator[str]:
+    for name, model in surrogate.outcomes.items():
+        if step := model.gp.step:
+            yield (
+                f"{name} moves in steps of {step:.3g}, so each value was taken as rounded to that. Record more "
+                "digits if there are any."
+            )
+
+
+@finds(Bearing.DOUBT)
+def about_the_noise(surrogate: Surrogate) -> Iterator[str]:
+    """The outcomes whose repeats differ by more than the spec says."""
+    for name, model in surrogate.outcomes.items():
+        if model.stated_sd is not None and model.repeats_differ:
+            ratio = model.sd_among_repeats / model.stated_sd if model.stated_sd else math.inf
+            if chdtrc(model.degrees, model.degrees * ratio**2) < _BY_CHANCE:
+                yield (
+                    f"The repeats of {name} differ with an sd of {model.sd_among_repeats:.2g}, but the spec "
+                    f"has repeat_sd = {model.stated_sd:g}. Correct it, or remove it to have it learnt."
+                )
+
+
+@finds(Bearing.DOUBT)
+def about_blocks(surrogate: Surrogate) -> Iterator[str]:
+    for name, model in surrogate.outcomes.items():
+        for block in model.blocks:
+            if model.chance_of_a_shift(block) < _BY_CHANCE:
+                yield (
+                    f"{block} does more than shift {name}: the inputs' effects differ with it, and the answer "
+                    f"is a blend that may suit none. Keep only the runs that stand for today, or state {block} "
+                    "under [noise] or [environment]."
+                )
+
+
+@finds(Bearing.DOUBT)
 def about_the_rates(spec: Spec, surrogate: Surrogate) -> Iterator[str]:
     """A discounted run that is out of limits may be just the rare failure that a rate should count."""
     for name, outcome in spec.bounded.items():
@@ -62,6 +107,7 @@ def about_the_rates(spec: Spec, surrogate: Surrogate) -> Iterator[str]:
             )
 
 
+@finds(Bearing.DOUBT)
 def about_drift(surrogate: Surrogate) -> Iterator[str]:
     """The outcomes that change with the order of the runs."""
     for name, model in surrogate.outcomes.items():
@@ -76,14 +122,9 @@ def about_drift(surrogate: Surrogate) -> Iterator[str]:
             )
 
 
-def about_the_variation(encoding: Encoding, runs: DataFrame) -> Iterator[str]:
-    """The noise factors that the finished `runs` have not tried, and deviations that look like values."""
-    for name, factor in encoding.spec.noise.items():
-        seen = set(runs[name])
-        if untried := [label for label in factor.labels or () if label not in seen]:
-            yield f"No run has {name} = {listed(untried)}, so its effect is a guess. Make runs with it."
-        elif len(seen) == 1 < len(set(factor.values or factor.bounds)):
-            yield f"Every run has the same {name}, so its effect is a guess. Make runs at other values."
+@finds(Bearing.DOUBT)
+def about_the_deviations(encoding: Encoding) -> Iterator[str]:
+    """Those that look like values."""
     for name, deviations in () if encoding.deviations is None else encoding.deviations.items():
         low, high = encoding.spec.inputs[name].bounds
         if abs(mean := deviations.mean()) > max(2 * deviations.std(ddof=0), (high - low) / 4):
@@ -93,6 +134,7 @@ def about_the_variation(encoding: Encoding, runs: DataFrame) -> Iterator[str]:
             )
 
 
+@finds(Bearing.DOUBT)
 def about_the_promise(
     spec: Spec, surrogate: Surrogate, value: float, forecasts: Mapping[str, Forecast]
 ) -> Iterator[str]:
@@ -115,6 +157,10 @@ def about_the_promise(
         )
         # Where outcomes span decades, no share of the span would catch an impossible sign.
         crosses_zero = promised * nearest < 0 and abs(promised) > 0.1 * float(model.Y.abs().median())
+        # Runs that stop at exactly zero, as counts do, have most likely met a floor.
+        crosses_zero |= (
+            nearest == 0 != promised and (model.Y == 0).sum() > 1 and abs(promised) > 1e-6 * (high - low)
+        )
         if high > low and (is_far or crosses_zero):
             remedy = " If it cannot change sign, give the outcome a range." * crosses_zero
             yield (
@@ -142,6 +188,7 @@ def _levels_of_array(encoding: Encoding, done: Tensor) -> dict[str, int]:
     return counts if is_complete and is_enough else {}
 
 
+@finds(Bearing.NOTE)
 def nothing_varies(spec: Spec, criterion: Criterion) -> Iterator[str]:
     if criterion.scatter.is_zero and spec.risk == "worst_case":
         yield (
@@ -164,6 +211,7 @@ def is_blind(encoding: Encoding, surrogate: Surrogate, done: Tensor, names: Coll
     return _are_too_few(encoding, done) or all(surrogate.outcomes[name].is_constant for name in names)
 
 
+@finds(Bearing.TOO_EARLY)
 def too_little(
     encoding: Encoding, surrogate: Surrogate, done: Tensor, names: Collection[str]
 ) -> Iterator[str]:
@@ -187,6 +235,7 @@ def too_little(
             yield f"{name} is the same in every run, so the runs favour no setting."
 
 
+@finds(Bearing.DOUBT)
 def overconfidence(encoding: Encoding, surrogate: Surrogate) -> Iterator[str]:
     for name, model in surrogate.outcomes.items():
         check = model.cross_validation
@@ -197,6 +246,7 @@ def overconfidence(encoding: Encoding, surrogate: Surrogate) -> Iterator[str]:
             )
 
 
+@finds(Bearing.DOUBT)
 def about_the_runs(
     encoding: Encoding, surrogate: Surrogate, criterion: Criterion, done: Tensor
 ) -> Iterator[str]:
@@ -204,7 +254,6 @@ def about_the_runs(
     levels = _levels_of_array(encoding, done) if settings < starting_runs(encoding) else {}
     if ends := [name for name, count in levels.items() if count == 2 and spec.variables[name].range]:
         yield f"The runs have only two values of {', '.join(ends)}, which show no curve. Run one between."
-    yield from too_little(encoding, surrogate, done, spec.outcomes)
     if _are_too_few(encoding, done):
         return
     degrees = len(done) - settings
@@ -212,6 +261,7 @@ def about_the_runs(
         yield "Too few runs are repeats to learn the process noise, so the spread is a guess. Repeat some."
 
 
+@finds(Bearing.DOUBT)
 def unseen(spec: Spec, runs: DataFrame, environment: Mapping[str, float | str]) -> Iterator[str]:
     """The environment variables that lie outside what the finished `runs` have seen."""
     for name, variable in spec.environment.items():
@@ -230,6 +280,7 @@ def _names(encoding: Encoding, where: Tensor) -> str:
     return ", ".join(name for name in encoding.spec.inputs if where[encoding.columns[name]].any())
 
 
+@finds(Bearing.DOUBT)
 def untried(encoding: Encoding, done: Tensor, x: Tensor) -> Iterator[str]:
     """The inputs in which the setting `x` lies where there are no runs."""
     low, high = done.aminmax(dim=0)
@@ -238,6 +289,7 @@ def untried(encoding: Encoding, done: Tensor, x: Tensor) -> Iterator[str]:
         yield f"No run comes near the recommended {names}, so the model extrapolates. Make a run there."
 
 
+@finds(Bearing.NOTE)
 def beyond_the_runs(encoding: Encoding, criterion: Criterion, done: Tensor, x: Tensor) -> Iterator[str]:
     """The same for the scatter around `x`."""
     scatter = criterion.scatter
@@ -259,6 +311,7 @@ def beyond_the_runs(encoding: Encoding, criterion: Criterion, done: Tensor, x: T
             )
 
 
+@finds(Bearing.NOTE)
 def about_the_decision(encoding: Encoding, decision: Decision) -> Iterator[str]:
     """Why the best predicted setting is not the one recommended."""
     if decision.is_held_back:
@@ -272,6 +325,7 @@ def about_the_decision(encoding: Encoding, decision: Decision) -> Iterator[str]:
         )
 
 
+@finds(Bearing.UNMET)
 def about_the_limits(spec: Spec, forecasts: Mapping[str, Forecast]) -> Iterator[str]:
     """For a study in which no setting meets them."""
     shares = "; ".join(
@@ -286,6 +340,7 @@ def about_the_limits(spec: Spec, forecasts: Mapping[str, Forecast]) -> Iterator[
     )
 
 
+@finds(Bearing.UNMET)
 def out_of_reach(spec: Spec, surrogate: Surrogate, domain: Domain, x: Tensor) -> Iterator[str]:
     """The targets and yield limits that the predicted mean misses even where it comes nearest."""
     limited = windows(spec, surrogate)

@@ -11,12 +11,12 @@ from torch import Tensor
 from robustbo_torch.decisions.draws import Assessment
 from robustbo_torch.decisions.several.front import Found, find_front, with_signs
 from robustbo_torch.decisions.several.trade_off import TradeOff
-from robustbo_torch.models.variances import VarianceFunction
 from robustbo_torch.optim.domain import Domain, NoFeasibleSetting
 from robustbo_torch.optim.feasibility import Feasibility
 from robustbo_torch.study.advice.deciding import ALL_FAILED, cautious_domains, is_remote
 from robustbo_torch.study.advice.encoding import Encoding
 from robustbo_torch.study.advice.failures import Failures
+from robustbo_torch.study.advice.findings import Bearing, finds
 from robustbo_torch.study.errors import StudyError
 from robustbo_torch.study.results import Forecast, GoalForecast
 from robustbo_torch.study.spec import Spec
@@ -28,10 +28,9 @@ def safe_front(
     failures: Failures,
     count: int,
     seed: int,
-    noise_uncertainty: VarianceFunction | None,
 ) -> Found:
     """The front, or if any of it is near a failed run, that of the settings which are not."""
-    found = find_front(trade_off, domain, failures.worked, count, seed, noise_uncertainty)
+    found = find_front(trade_off, domain, failures.worked, count, seed)
     if not failures or all(failures.is_clear(x[None], trade_off.scatter) for x in found.X):
         return found
     if domain.pool is None:
@@ -39,7 +38,7 @@ def safe_front(
     for domains in cautious_domains(trade_off, domain, failures):
         for each in reversed(domains):
             with suppress(NoFeasibleSetting):
-                safe = find_front(trade_off, each, failures.worked, count, seed, noise_uncertainty)
+                safe = find_front(trade_off, each, failures.worked, count, seed)
                 return safe._replace(is_held_back=True)
     raise StudyError(ALL_FAILED)
 
@@ -83,6 +82,7 @@ def with_values(
     return outcomes
 
 
+@finds(Bearing.NOTE)
 def assumed(spec: Spec, trade_off: TradeOff, keys: tuple[str, ...]) -> Iterator[str]:
     """The values of `keys` that the spec leaves out."""
     goal, texts = trade_off.goal, []
@@ -99,6 +99,7 @@ def assumed(spec: Spec, trade_off: TradeOff, keys: tuple[str, ...]) -> Iterator[
         )
 
 
+@finds(Bearing.DOUBT)
 def far_from_the_runs(spec: Spec, trade_off: TradeOff, X: Tensor, runs: Failures) -> Iterator[str]:
     """How many of the settings `X` (`k x d`) no run comes near. In a new environment none would."""
     if spec.environment or not len(X):
@@ -109,6 +110,7 @@ def far_from_the_runs(spec: Spec, trade_off: TradeOff, X: Tensor, runs: Failures
         yield f"{which} far from every run, so the model extrapolates. Make a run there before relying on it."
 
 
+@finds(Bearing.UNMET)
 def in_the_way(spec: Spec, trade_off: TradeOff, merits: Tensor) -> Iterator[str]:
     """The goals that are not acceptable at the nearest setting, whose `merits` are `m`, the worst first."""
     goal, names = trade_off.goal, list(spec.wanted)

@@ -1,6 +1,5 @@
 """A spec's goals, risk and limits, as a criterion."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -8,13 +7,12 @@ import torch
 from torch import Tensor
 
 from robustbo_torch.decisions.criterion import Criterion
+from robustbo_torch.decisions.draws import failure_rate, summary
 from robustbo_torch.decisions.goals import Goal, Limit, Window
-from robustbo_torch.decisions.nodes import QuadratureRule
 from robustbo_torch.decisions.objective import Objective
 from robustbo_torch.decisions.several.compromise import Compromise
 from robustbo_torch.decisions.several.trade_off import TradeOff
-from robustbo_torch.decisions.sign_off.capability import failure_rate
-from robustbo_torch.numerics import in_chunks
+from robustbo_torch.decisions.sign_off.capability import in_use
 from robustbo_torch.perturbations import Perturbation
 from robustbo_torch.risk import Risk
 from robustbo_torch.study.advice.encoding import Encoding, tensor
@@ -50,7 +48,7 @@ def state_criterion(encoding: Encoding, surrogate: Surrogate) -> Criterion:
     goal, beliefs = _goal(spec, surrogate), [outcome.belief for outcome in surrogate.outcomes.values()]
     kind = TradeOff if spec.is_trade_off else Criterion
     parts = (perturbation, goal, risk, limits, noise, beliefs, spec.probability)
-    return kind.of(surrogate.model, encoding.bounds, *parts)
+    return replace(kind.of(surrogate.model, encoding.bounds, *parts), draws_noise=True)
 
 
 def _goal(spec: Spec, surrogate: Surrogate) -> Goal:
@@ -96,39 +94,26 @@ def without_variation(encoding: Encoding, surrogate: Surrogate, criterion: Crite
     ).prepared()
 
 
-@torch.no_grad()
 def forecast(spec: Spec, surrogate: Surrogate, criterion: Criterion, x: Tensor) -> dict[str, Forecast]:
     """Each outcome in use at the setting `x` (`d`). Beyond an edge that fails, it is out of its limits."""
-    points, weights, outside = QuadratureRule(criterion.scatter, 4096, smooth=False)(x)[:3]
-    limited = windows(spec, surrogate)
-    forecasts = {}
-    for (name, outcome), model in zip(spec.outcomes.items(), surrogate.outcomes.values(), strict=True):
-        belief, noise = model.belief, model.process_variance(points)
-        f = in_chunks(belief.mean, points, belief.cost)
-        uncertainty = belief.variance(belief.at(points[:: max(1, len(points) // 61)])).mean()
-        f, noise = model.warp.mean(f, noise + uncertainty), model.warp.moments(f, noise)[1]
-        counted = weights
-        if outside is not None and name not in limited:
-            f = torch.nn.functional.pad(f, (0, 1), value=spec.fail_value)
-            noise, counted = torch.nn.functional.pad(noise, (0, 1)), torch.cat([weights, outside])
-        mean = float(counted @ f / counted.sum())
-        spread = float(counted @ ((f - mean).square() + noise) / counted.sum()) ** 0.5
-        forecasts[name] = Forecast(
-            mean, spread, None if outcome.target is None else mean - outcome.target, None
-        )
+    limited, forecasts = windows(spec, surrogate), {}
+    for output, (name, outcome) in enumerate(spec.outcomes.items()):
+        drawn = in_use(criterion, output, x, counts_failures=name not in limited)
+        mean, (spread, low, high) = float(drawn.mean.mean()), map(float, summary(drawn.spread))
+        bias = None if outcome.target is None else mean - outcome.target
+        use = Forecast(mean, spread, bias, None, spread_interval=(low, high))
         if name in limited:
-            rate = failure_rate(
-                criterion,
-                [limited[name]],
-                x,
-                surrogate.noise_uncertainty if criterion.process_variance else None,
+            rate, low, high = map(float, failure_rate(criterion.yield_of([limited[name]]), x))
+            use = replace(use, share=1 - rate, ppm=1e6 * rate, ppm_interval=(1e6 * low, 1e6 * high))
+            cpk, low, high = map(
+                float, summary(_cpk(outcome, *drawn), _cpk(outcome, *tensor([mean, spread])))
             )
-            forecasts[name] = _with_capability(forecasts[name], outcome, *map(float, rate))
+            use = replace(use, cpk=cpk, cpk_interval=(low, high))
+        forecasts[name] = use
     return forecasts
 
 
-def _with_capability(use: Forecast, outcome: Outcome, rate: float, low: float, high: float) -> Forecast:
+def _cpk(outcome: Outcome, mean: Tensor, spread: Tensor) -> Tensor:
     ends = ((1, outcome.low), (-1, outcome.high))
-    margin = min(sign * (use.mean - end) for sign, end in ends if end is not None)
-    cpk = margin / (3 * use.spread) if use.spread else math.copysign(math.inf, margin)
-    return replace(use, share=1 - rate, cpk=cpk, ppm=1e6 * rate, ppm_interval=(1e6 * low, 1e6 * high))
+    margin = torch.stack([sign * (mean - end) for sign, end in ends if end is not None]).amin(0)
+    return (margin / (3 * spread)).nan_to_num(0.0, 1e300, -1e300)

@@ -21,7 +21,7 @@ def wants_repeats(
     if not is_about_noise and not criterion.limits:
         return False
     models = surrogate.outcomes.values()
-    if all(model.degrees and not model.repeats_differ for model in models):
+    if all(model.stated_sd is not None or (model.degrees and not model.repeats_differ) for model in models):
         return False
     # Where inputs vary too, or only a limit is at stake, wait for the fit to show that noise matters.
     if encoding.scattering or encoding.factors or not is_about_noise:

@@ -1,7 +1,7 @@
 """What the finished runs say about each outcome."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -18,10 +18,18 @@ from robustbo_torch.models.noise.propagated_variance import PropagatedVariance
 from robustbo_torch.models.noise.replicate_variance import ReplicateVariance
 from robustbo_torch.models.posterior.belief import Belief
 from robustbo_torch.models.posterior.beliefs import read_belief
-from robustbo_torch.models.variances import VarianceFunction
+from robustbo_torch.models.posterior.posterior import posterior_of
+from robustbo_torch.models.variances import OneOutput, VarianceFunction
 from robustbo_torch.study.advice.encoding import Encoding, tensor
 from robustbo_torch.study.advice.sources import perturbation_of
-from robustbo_torch.study.advice.validation import CrossValidation, Drift, cross_validate, drift_of
+from robustbo_torch.study.advice.validation import (
+    Cells,
+    CrossValidation,
+    Drift,
+    chance_of_a_shift,
+    cross_validate,
+    drift_of,
+)
 from robustbo_torch.study.errors import StudyError, printable
 from robustbo_torch.study.spec import ROW, SIDE, Spec
 
@@ -39,6 +47,7 @@ class Suspect(NamedTuple):
     x: Tensor  # d
     value: float
     expected: float
+    outcome: str
 
 
 @dataclass(frozen=True)
@@ -53,6 +62,10 @@ class _Gauge:
             return torch.full_like(X[..., :1], self.variance)
         slope = self.belief.warp.unclipped.slope(self.belief.mean(X.unsqueeze(-2)))
         return self.variance / slope.square()
+
+
+def _none(X: Tensor) -> Tensor:
+    return torch.zeros_like(X[..., 0])
 
 
 def _spread(X: Tensor, Y: Tensor) -> tuple[int, bool]:
@@ -85,7 +98,8 @@ class OutcomeModel:
         side = tensor(runs[[SIDE.format(name)]]) if SIDE.format(name) in runs else torch.zeros_like(Y)
         rows = runs[ROW].tolist() if ROW in runs else list(range(2, len(runs) + 2))
         labels = [encoding.columns[each] for each, variable in spec.variables.items() if variable.labels]
-        recipe = Recipe.of(encoding.dim, outcome.scale, outcome.range, spec.outliers, labels)
+        outliers = "keep" if outcome.repeat_sd == 0 else spec.outliers
+        recipe = Recipe.of(encoding.dim, outcome.scale, outcome.range, outliers, labels)
         if (beyond := beyond_support(Y, recipe.support)[:, 0] & (side[:, 0] == 0)).any():
             first, (low, high) = int(beyond.nonzero()[0]), recipe.support
             raise StudyError(
@@ -97,26 +111,27 @@ class OutcomeModel:
                 f"The table has {settings:,} distinct settings, and the limit is {MAX_SETTINGS:,}. Keep the "
                 "runs that matter most, or round inputs so that they repeat."
             )
-        gauge = RunVariance(Y.new_full((1,), self._gauge)) if self._gauge and settings == len(X) else None
+        self.stated_sd = outcome.repeat_sd
+        learns = self.stated_sd is None
+        variance = self.stated_sd**2 if self.stated_sd is not None else self._gauge * (settings == len(X))
+        known = RunVariance(Y.new_full((1,), variance)) if variance or not learns else None
         Y = Y.clamp(*recipe.support)
         blocks = _blocks(runs, spec)
         numbers = tensor(list(blocks.values())).T if blocks else None
-        self.gp = recipe.fit(
-            X, Y, encoding.bounds, gauge, side, gauge is not None, self._known_noise, numbers
-        )
-        shifts = self.gp.blocks.variances.tolist() if self.gp.blocks else []
-        self.block_variances = dict(zip(blocks, shifts, strict=True))
-        self.warp = self.gp.warp
+        noise_model = self._known_noise if learns else None
+        self.gp = recipe.fit(X, Y, encoding.bounds, known, side, learns and bool(known), noise_model, numbers)
+        self.warp, self.blocks, self._block_numbers = self.gp.warp, list(blocks), numbers
 
         kept = torch.ones_like(Y[:, 0], dtype=torch.bool)
         kept[self.gp.suspects] = False
         self.X, self.Y, is_exact = X[kept], Y[kept], kept & (side[:, 0] == 0)
-        self._exact = is_exact, tensor(rows), self.warp.to_latent(Y[:, 0])
+        self._cells = Cells(self.gp.group, self.warp.to_latent(Y[:, 0]), side[:, 0], kept, tensor(rows))
         self.repeats = pool_repeats(self.X, self.Y)
         self.degrees, self.repeats_differ = _spread(X[is_exact], Y[is_exact])
+        self._measured = X[is_exact], Y[is_exact]
         self.scale, self.latent_scale = _scale(self.Y), _scale(self.warp.to_latent(self.Y[:, 0]))
         self.suspects = [
-            Suspect(runs.index[i], rows[i], X[i], float(Y[i]), float(self.belief.outcome(X[[i]])))
+            Suspect(runs.index[i], rows[i], X[i], float(Y[i]), float(self.belief.outcome(X[[i]])), name)
             for i in self.gp.suspects
         ]
 
@@ -141,22 +156,29 @@ class OutcomeModel:
 
     @cached_property
     def belief(self) -> Belief:
-        return read_belief(self.gp, self.X)
+        belief, varying = read_belief(self.gp, self.X), self.gp.run_variance.varying
+        error = None
+        if isinstance(varying, ReplicateVariance):
+            error = OneOutput(varying.log_error, 0)
+        elif belief.output.alternatives is None and self.stated_sd is None:
+            # So many runs leave the structure in no doubt, and the noise in a little.
+            error = OneOutput(RunVariance(self.Y.new_full((1,), math.sqrt(2 / len(self.Y)))), 0)
+        belief.output = replace(belief.output, gauge=self._gauge, noise_error=error)
+        return belief
 
     def new_run(self, X: Tensor) -> Tensor:
         """The mean and sd of one more run at each setting, in the user's units: `k x d` to `k x 2`."""
-        values, output = self.belief.at(X), self.belief.output
-        mean, variance = self.warp.moments(values.mean, self.belief.variance(values) + output.run_variance(X))
-        if output.known_variance is not None:
-            variance = variance + output.known_variance(X)
-        return torch.stack([mean, variance.sqrt()], dim=-1)
+        posterior, points = posterior_of(self.belief), X[None]
+        f, uncertainty = posterior.moments(points)
+        noise = posterior.each(lambda member: member.output.run_variance(points))
+        means, variances = posterior.warp.moments(f, uncertainty + noise)
+        known = posterior.each(lambda member: (member.output.known_variance or _none)(points))
+        variance = (variances + known).mean(0) + means.var(0, correction=0)
+        return torch.stack([means.mean(0), variance.sqrt()], dim=-1)
 
     def process_variance(self, X: Tensor) -> Tensor:
-        """The variance of a run, less the gauge's: `... x d` to `...`."""
-        output = self.belief.output
-        if output.known_variance is not None:
-            return output.run_variance(X)
-        return (output.run_variance(X) - _Gauge(self._gauge, self.belief)(X).squeeze(-1)).clamp_min(0)
+        """The best fit's variance of a run, less the gauge's: `... x d` to `...`."""
+        return self.belief.process_variance(X.unsqueeze(-2) if X.dim() == 1 else X).view(X.shape[:-1])
 
     def mean_outcome(self, X: Tensor) -> Tensor:
         """The mean over the noise, were the model's best estimate the truth: `k x d` to `k`."""
@@ -167,21 +189,25 @@ class OutcomeModel:
         """The process noise's share of the outcome's variance."""
         return float(self.process_variance(self.repeats.X).mean()) / self.latent_scale**2
 
-    @cached_property
-    def noise_uncertainty(self) -> float:
-        """Roughly the sd of the log process variance at a setting, from how many runs inform it there."""
-        if self.degrees >= _DEGREES_FOR_A_TREND:
-            return math.sqrt(2 / math.sqrt(self.degrees))
-        return min(1.0, math.sqrt(2 / (self.degrees + len(self.repeats.X) / 3)))
+    @property
+    def sd_among_repeats(self) -> float:
+        """In the user's units, on `degrees` of freedom."""
+        return math.sqrt(float(pool_repeats(*self._measured).sum_of_squares.sum()) / self.degrees)
 
     @cached_property
     @torch.no_grad()
     def drift(self) -> Drift:
-        return drift_of(self.belief, self.gp.group, *self._exact)
+        return drift_of(self.belief, self._cells)
+
+    @torch.no_grad()
+    def chance_of_a_shift(self, block: str) -> float:
+        """The p-value of the runs, were this kind of block no more than a shift."""
+        assert self._block_numbers is not None
+        return chance_of_a_shift(self.belief, self._cells, self._block_numbers[:, self.blocks.index(block)])
 
     @cached_property
     def cross_validation(self) -> CrossValidation:
-        return cross_validate(self.belief, self.gp.is_measured)
+        return cross_validate(self.belief, self._cells, self.gp.step)
 
 
 class Surrogate:
@@ -203,7 +229,3 @@ class Surrogate:
     def process_variance(self, X: Tensor) -> Tensor:
         """`... x d` to `... x m`."""
         return torch.stack([outcome.process_variance(X) for outcome in self.outcomes.values()], dim=-1)
-
-    def noise_uncertainty(self, X: Tensor) -> Tensor:
-        """`... x d` to `... x m`."""
-        return X.new_tensor([o.noise_uncertainty for o in self.outcomes.values()]).expand(*X.shape[:-1], -1)

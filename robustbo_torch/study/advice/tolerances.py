@@ -15,6 +15,7 @@ from robustbo_torch.study.advice import cautions
 from robustbo_torch.study.advice.advisor import Advisor, in_the_users_terms
 from robustbo_torch.study.advice.answers import answers_in
 from robustbo_torch.study.advice.encoding import Encoding
+from robustbo_torch.study.advice.findings import sentences
 from robustbo_torch.study.advice.sources import perturbation_of
 from robustbo_torch.study.results import Environment
 
@@ -87,12 +88,7 @@ def tolerance_table(advisor: Advisor, environment: Environment) -> DataFrame:
         undominated, costs, slight=_SLIGHT * (max(useful) - min(useful)) if useful else 0.0
     )
     found = {
-        pick: [
-            float(part)
-            for part in assess(
-                choices.criterion(pick), choices.settings[pick][None], advisor.noise_uncertainty
-            )
-        ]
+        pick: [float(part) for part in assess(choices.criterion(pick), choices.settings[pick][None])]
         for pick in best_for_cost(merits)
     }
     # What is reported is worked out more carefully than what was searched, and may rank them otherwise.
@@ -114,5 +110,5 @@ def tolerance_table(advisor: Advisor, environment: Environment) -> DataFrame:
     table = DataFrame(rows, columns=[*before, *inputs, *after])
     unmet = "No choice of grades is believed to meet the limits. Add tighter ones, or relax a limit."
     untried = (w for pick in picks for w in cautions.untried(encoding, advisor.done, choices.settings[pick]))
-    table.attrs["warnings"] = [*[unmet] * table.empty, *dict.fromkeys(untried), *advisor.caveats(environment)]
+    table.attrs["warnings"] = [*[unmet] * table.empty, *sentences([*untried, *advisor.findings(environment)])]
     return table

@@ -4,10 +4,28 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
+from scipy.special import chdtrc
 from torch import Tensor
 
 from robustbo_torch.models.fit.warps import Warp
 from robustbo_torch.models.posterior.belief import Belief
+
+_MOST_BLOCKS = 12
+
+
+class Cells(NamedTuple):
+    """An outcome's n runs."""
+
+    group: Tensor  # each one's setting
+    z: Tensor  # its latent outcome
+    side: Tensor  # 1 or -1 where that is a bound
+    kept: Tensor  # false where it is discounted
+    rows: Tensor  # in the table
+
+    def by_setting(self, values: Tensor) -> Tensor:
+        """The mean over each setting's kept runs, or zero: `n` to `s`."""
+        total, count = (self.group.bincount(each.to(values)) for each in (self.kept * values, self.kept))
+        return total / count.clamp_min(1)
 
 
 @dataclass(frozen=True)
@@ -52,34 +70,44 @@ class Drift(NamedTuple):
     surprise: float  # the same in standard errors
 
 
-def drift_of(belief: Belief, group: Tensor, counts: Tensor, rows: Tensor, z: Tensor) -> Drift:
-    """By generalised least squares, on the runs that `counts` masks.
-
-    Each of the n runs has its setting in `group`, its row in the table, and its latent outcome `z`.
-    """
-    order, kept = (rows - rows.min()) / (rows.max() - rows.min()).clamp_min(1), counts.to(z)
-
-    def of_setting(values: Tensor) -> Tensor:
-        totals = (
-            belief.output.y.new_zeros(belief.output.y.shape).index_add(0, group, each)
-            for each in (kept * values, kept)
-        )
-        return next(totals) / next(totals).clamp_min(1)
-
-    score, information = belief.regress(of_setting(order))
+def drift_of(belief: Belief, cells: Cells) -> Drift:
+    """By generalised least squares, on the runs that are neither discounted nor censored."""
+    rows, cells = cells.rows, cells._replace(kept=cells.kept & (cells.side == 0))
+    order = (rows - rows.min()) / (rows.max() - rows.min()).clamp_min(1)
+    score, information = (part.squeeze() for part in belief.regress(cells.by_setting(order)[None]))
     # Repeats that were made at different times show it most directly.
-    later, higher = (kept * (values - of_setting(values)[group]) for values in (order, z))
-    noise = belief.run_variance(belief.output.X)[group]
+    later, higher = (cells.kept * (each - cells.by_setting(each)[cells.group]) for each in (order, cells.z))
+    noise = belief.run_variance(belief.output.X)[cells.group]
     score, information = score + (later * higher / noise).sum(), information + (later.square() / noise).sum()
     information = information.clamp_min(1e-300)
     return Drift(float(score / information), float(score / information.sqrt()))
 
 
-def cross_validate(belief: Belief, shown: Tensor | None = None) -> CrossValidation:
+def chance_of_a_shift(belief: Belief, cells: Cells, blocks: Tensor) -> float:
+    """A score test of whether each of the runs' `blocks` (`n`) has slopes of its own."""
+    X, own = belief.output.X, cells.by_setting(blocks)
+    unit = (X - X.mean(0)) / X.std(0).clamp_min(1e-300)
+    largest = own.unique()[own.unique(return_counts=True)[1].argsort(descending=True)[:_MOST_BLOCKS]]
+    score, information = belief.regress(torch.cat([unit.T * (own == block) for block in largest[1:]]))
+    sizes, directions = torch.linalg.eigh(information)
+    is_seen = sizes > 1e-8 * sizes.max()
+    surprise = ((score @ directions).square() / sizes)[is_seen].sum()
+    return float(chdtrc(int(is_seen.sum()), float(surprise))) if is_seen.any() else 1.0
+
+
+def cross_validate(belief: Belief, cells: Cells, step: float) -> CrossValidation:
     """Leaves out each setting with all its repeats, in closed form. Hyperparameters stay as fitted.
 
-    `shown` (`s`) masks the settings to report, unless that would leave none.
+    A bound is predicted rightly by any value beyond it. `step` is what the cells are rounded to, or zero.
     """
-    y, (residual, variance) = belief.output.y, belief.left_out()
-    shown = shown if shown is not None and shown.any() else torch.ones_like(y, dtype=torch.bool)
-    return CrossValidation(y[shown], (y - residual)[shown], variance[shown].sqrt(), belief.warp)
+    output, (residual, variance) = belief.output, belief.left_out()
+    side, shown = cells.by_setting(cells.side), cells.by_setting(torch.ones_like(cells.z)) > 0
+    # The GP has only stand-ins for such cells.
+    is_vague = (side != 0) | bool(step)
+    observed, predicted = cells.by_setting(cells.z).where(is_vague, output.y), output.y - residual
+    predicted = predicted.where(side * (predicted - observed) <= 0, observed)
+    rounding = belief.warp.unclipped.latent_variance(observed, torch.full_like(observed, step**2 / 12))
+    single = (variance - output.noise).clamp_min(0) + belief.run_variance(output.X) + rounding
+    return CrossValidation(
+        observed[shown], predicted[shown], single.where(is_vague, variance)[shown].sqrt(), belief.warp
+    )

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,6 +11,7 @@ from robustbo_torch.optim.feasibility import allowed_or
 from robustbo_torch.study.advice import cautions
 from robustbo_torch.study.advice.advisor import Advisor
 from robustbo_torch.study.advice.designs import distance_to_nearest
+from robustbo_torch.study.advice.findings import Bearing, Finding, sentences
 from robustbo_torch.study.results import Environment, NamedValues, Recommendation, Verdict
 
 # The widths of an interval that is narrow, and of one that says nothing, in the usual spread of the values.
@@ -23,34 +23,27 @@ _NEAR, _TOO_OFTEN = 0.1, 2.0
 _SURE_GAIN, _RUNS_TO_CONFIRM = 0.95, 3
 
 
-class Evidence(NamedTuple):
-    """A recommendation's warnings, by what they mean for it."""
-
-    unmet: list[str]  # what is asked cannot be had
-    caveats: list[str]  # the model may be wrong
-
-
 def verdict(
-    advisor: Advisor, environment: Environment, x: Tensor, found: Recommendation, evidence: Evidence
+    advisor: Advisor, environment: Environment, x: Tensor, found: Recommendation, findings: list[Finding]
 ) -> Verdict:
     """On `found`, whose setting is `x` (`d`)."""
     spread, today = _usual_spread(advisor), found.current
     width = found.interval[1] - found.interval[0]
-    reasons = [*cautions.too_little(advisor.encoding, advisor.surrogate, advisor.done, advisor.spec.wanted)]
+    reasons, doubts = (sentences(findings, bearing) for bearing in (Bearing.TOO_EARLY, Bearing.DOUBT))
     if not reasons and width > _HOPELESS * spread:
         reasons = ["The value's interval is so wide that even the best setting may be a poor one."]
     if reasons:
         return Verdict("too_early", reasons, [])
-    if evidence.unmet:
-        return Verdict("unmet", evidence.unmet, [])
-    if today and today.is_allowed and not evidence.caveats:
+    if unmet := sentences(findings, Bearing.UNMET):
+        return Verdict("unmet", unmet, [])
+    if today and today.is_allowed and not doubts:
         is_level = today.chance_beaten < _SURE_GAIN and width <= _NARROW * spread
         if is_level and found.potential + today.gain_interval[1] < _NARROW * spread / 4:
             return Verdict("keep", ["No other setting is surely better, or likely to be much better."], [])
     # A sure gain is reason enough to change, though its size be rough.
     is_wide = width > _NARROW * spread * (2 if today and today.chance_beaten >= _SURE_GAIN else 1)
     reasons = [*_open_questions(advisor, x, found, is_wide)]
-    reasons += ["The warnings give cause to distrust the model."] * bool(evidence.caveats)
+    reasons += ["The warnings give cause to distrust the model."] * bool(doubts)
     if reasons:
         return Verdict("confirm", reasons, _confirming_runs(advisor, environment, x, found))
     reasons = ["A run has been made at it or near it, and its value is known well enough."]
@@ -88,7 +81,7 @@ def _open_questions(advisor: Advisor, x: Tensor, found: Recommendation, is_wide:
             yield f"{name} may break its limit over twice as often as allowed."
     if today and today.is_allowed and today.inputs != found.inputs and today.chance_beaten < _SURE_GAIN:
         yield "It is not surely better than today's setting."
-    yield from cautions.overconfidence(encoding, advisor.surrogate)
+    yield from sentences(cautions.overconfidence(encoding, advisor.surrogate))
 
 
 @torch.no_grad()

@@ -26,9 +26,7 @@ def find_window(advisor: Advisor, probability: float, environment: Environment) 
     domain = domain.where(advisor.failures.safety) if advisor.failures else domain
     logged = encoding.bounds.new_zeros(encoding.dim).bool()
     logged[encoding.columns_of(name for name, variable in spec.inputs.items() if variable.log)] = True
-    box = operating_window(
-        criterion, limits, probability, domain, runs, logged, advisor.noise_uncertainty, advisor.seed
-    )
+    box = operating_window(criterion, limits, probability, domain, runs, logged, advisor.seed)
     if box is not None:
         low, high = (encoding.decode(corner) for corner in box)
         return {name: (low[name], high[name]) for name in spec.inputs}

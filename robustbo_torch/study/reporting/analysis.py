@@ -11,16 +11,13 @@ import torch
 from pandas import DataFrame
 from torch import Tensor
 
-from robustbo_torch.decisions.criterion import Criterion
 from robustbo_torch.decisions.draws import assess
 from robustbo_torch.decisions.goals import Extremum, root
 from robustbo_torch.decisions.nodes import QuadratureRule
-from robustbo_torch.decisions.objective import Objective
 from robustbo_torch.models.fit.warps import Warp
 from robustbo_torch.numerics import in_chunks
 from robustbo_torch.optim.domain import Domain
 from robustbo_torch.perturbations import Perturbation
-from robustbo_torch.risk import Risk
 from robustbo_torch.study.advice.advisor import Advisor
 from robustbo_torch.study.advice.answers import answers_in
 from robustbo_torch.study.advice.encoding import Encoding
@@ -198,9 +195,8 @@ class Analysis:
 
     def mean_interval(self, name: str, choice: Choice) -> tuple[float, float]:
         """The 90% credible interval of an outcome's mean in use."""
-        old, goal = self.criterion, Extremum(list(self.spec.outcomes).index(name))
-        objective = Objective(goal, Risk("expectation"), old.perturbation, old.scatter)
-        mean = Criterion(old.beliefs, objective.on([belief.warp for belief in old.beliefs]))
+        old = self.criterion
+        mean = old.mean_of(Extremum(list(self.spec.outcomes).index(name)))
         if name in self.spec.bounded and old.scatter.fail_value is not None:
             # As in its forecast, it counts only the runs that stay inside the edge.
             mean = mean.under(old.perturbation.truncated(edge_of(self.encoding)))
@@ -233,10 +229,10 @@ class Analysis:
         return {name: spreads[name] for name in sorted(harm, key=lambda name: -harm[name])[:MOST_BARS]}
 
     def _gain_with(self, perturbation: Perturbation, is_noisy: bool) -> float:
-        old, surrogate, x = self.criterion, self.advisor.surrogate, self.point(self.found)
-        noise = old.process_variance if is_noisy else None
-        new = replace(old, process_variance=noise).under(perturbation)
-        value = assess(new, x[None], surrogate.noise_uncertainty if noise else None).value
+        new = (
+            self.criterion if is_noisy else replace(self.criterion, process_variance=None, draws_noise=False)
+        )
+        value = assess(new.under(perturbation), self.point(self.found)[None]).value
         return self.sign * (float(value) - self.found.value)
 
     @cached_property

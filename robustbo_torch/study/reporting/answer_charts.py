@@ -46,6 +46,7 @@ def comparison(charts: Charts, choices: Mapping[str, Choice]) -> Chart:
 
 def shares(charts: Charts, table: DataFrame) -> Chart:
     """Each source's share of each outcome's variance, the largest first."""
+    intervals = table.attrs["intervals"]
     table = table.loc[
         table[charts.outcomes].abs().max(axis=1).sort_values(ascending=False, kind="stable").index[:MOST_BARS]
     ]
@@ -53,11 +54,13 @@ def shares(charts: Charts, table: DataFrame) -> Chart:
     names = [letters.header(name) if name in charts.spec.variables else letters(name) for name in table.index]
 
     def draw(outcome: str, axes: Axes) -> None:
-        bars = axes.barh(range(len(table)), table[outcome], 0.62, color=ROBUST)
+        low, high = DataFrame(intervals[outcome])[table.index].to_numpy()
+        errors = [table[outcome] - low, high - table[outcome]]
+        bars = axes.barh(range(len(table)), table[outcome], 0.62, color=ROBUST, xerr=errors, ecolor=INK)
         axes.bar_label(bars, [f"{round(100 * share)}%" for share in table[outcome]], padding=3, fontsize=8)
         letters.ticks(axes.yaxis, names)
         letters.title(axes.xaxis, f"share of the variance of {letters.header(outcome)}")
-        axes.set_xlim(1.4 * min(table[outcome].min(), 0), 1.2 * max(table[outcome].max(), 0.5))
+        axes.set_xlim(1.4 * min(low.min(), 0), 1.2 * max(high.max(), 0.5))
         as_rows(axes, len(table))
 
     panels = [

@@ -14,7 +14,6 @@ from robustbo_torch.study.figures import (
     estimate,
     estimate_text,
     goal_value,
-    rounded,
     setting_text,
     window_ends,
 )
@@ -173,7 +172,7 @@ def _forecasts(analysis: Analysis) -> Iterator[Html]:
         for choice, use in ((found, found.outcomes[name]), (baseline, others[name])):
             low, high = analysis.mean_interval(name, choice)
             mean = "{} ({})".format(*estimate_text(use.mean, (min(low, use.mean), max(high, use.mean))))
-            columns.append(statements.capability(use) | {"mean": mean, "spread (sd)": rounded(use.spread)})
+            columns.append(statements.capability(use) | {"mean": mean, "spread (sd)": statements.spread(use)})
         rows += [[title, *(_with_interval(column[title]) for column in columns)] for title in columns[0]]
     yield table(["", "Recommended", "Today" if found.current else "Ignoring variation"], rows)
     yield aside(
@@ -196,9 +195,9 @@ def _shares(analysis: Analysis, charts: Charts) -> Iterator[Html]:
         return
     shares = variance_shares(analysis.advisor, analysis.answers.decision.X)
     yield tag("h2", "Where does the spread come from?")
-    said = tag("p", " ".join(statements.largest_share(name, dict(shares[name])) for name in shares))
+    said = tag("p", " ".join(statements.largest_share(name, shares) for name in shares))
     notes = aside(
-        "These are shares of the variance at the recommended setting.",
+        "These are shares of the variance at the recommended setting, with their 90% intervals.",
         "Interactions are what sources do only together, and what correlated ones add or cancel.",
         capped(MOST_BARS, len(shares), "sources"),
     )

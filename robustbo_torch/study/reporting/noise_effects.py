@@ -11,7 +11,9 @@ import torch
 from matplotlib.axes import Axes
 from pandas import DataFrame
 
-from robustbo_torch.models.posterior.mixture import mixture_quantiles
+from robustbo_torch.decisions.draws import assess
+from robustbo_torch.decisions.goals import Extremum
+from robustbo_torch.perturbations import Perturbation
 from robustbo_torch.study.reporting.analysis import MOST_LEVELS, Analysis
 from robustbo_torch.study.reporting.drawing import NOMINAL, ROBUST, RUNS, Chart, Key, Lettering, Panel, places
 from robustbo_torch.study.reporting.outcome_axis import OutcomeAxis
@@ -122,6 +124,7 @@ def under_each(
     X = analysis.encoding.encode(
         DataFrame([choice.inputs | analysis.environment | typical | c for c in cases])
     )
-    belief = analysis.advisor.surrogate.outcomes[outcome].belief
-    ends = mixture_quantiles(belief, X, False, [0.05, 0.95]).tolist()
-    return ((mean, (low, high)) for mean, (low, high) in zip(belief.outcome(X).tolist(), ends, strict=True))
+    still = analysis.criterion.mean_of(Extremum(list(analysis.spec.outcomes).index(outcome))).under(
+        Perturbation()
+    )
+    return ((mean, (low, high)) for mean, low, high in torch.stack(assess(still, X), dim=-1).tolist())

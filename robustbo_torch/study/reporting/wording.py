@@ -7,6 +7,7 @@ from pandas import DataFrame
 
 from robustbo_torch.study.advice.cautions import POORLY_EXPLAINED, overconfidence
 from robustbo_torch.study.advice.designs import starting_runs
+from robustbo_torch.study.advice.findings import sentences
 from robustbo_torch.study.figures import change_text, counted, estimate, rounded, value_text
 from robustbo_torch.study.reporting.analysis import Analysis
 from robustbo_torch.study.spec import Spec
@@ -168,7 +169,7 @@ def model_caveats(analysis: Analysis) -> Iterator[str]:
             yield f"With {counted(count, 'setting')}, the predictions of {name} cannot be checked yet."
         elif check.explained < POORLY_EXPLAINED:
             yield f"The model predicts {name} badly. Do not rely on this report without more runs."
-    yield from overconfidence(analysis.encoding, analysis.advisor.surrogate)
+    yield from sentences(overconfidence(analysis.encoding, analysis.advisor.surrogate))
 
 
 def assumptions(analysis: Analysis) -> Iterator[str]:
