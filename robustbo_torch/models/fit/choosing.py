@@ -1,5 +1,6 @@
 """The search among structures and warps. Fitting every pair would cost twenty times as much."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -21,12 +22,17 @@ from robustbo_torch.numerics import chunk_size
 MOST_SEARCHED, MOST_FITTED = 300, 1000
 _TOLERANCE, _FEW = 0.05, 50
 _MANY_INPUTS, _FINE_TOLERANCE = 10, 1e-3
+# Among so many inputs, slight effects that are fitted to noise add up to a gain that is not there.
+_SOME_MAY_IDLE = 8
 # So many candidates are leads, unless they are this far behind in log evidence.
 _LEADS, _IN_THE_RUNNING = 3, 8.0
 
 
 def fit_candidates(everything: Observations, catalogue: Catalogue, inputs: Inputs) -> list[Candidate]:
     """For the observations under every warp of `catalogue` (WB rows)."""
+    may_idle = inputs.count >= _SOME_MAY_IDLE and everything.y.shape[-1] <= MOST_SEARCHED
+    if may_idle:
+        everything = replace(everything, idle=everything.y.new_zeros(len(everything.y), 1, inputs.count))
     search = _Search(everything.thinned(MOST_SEARCHED), catalogue)
     listed = {Evidence(family.structures, inputs, everything): family for family in families(inputs)}
     warps, alive = search.first_warps(next(iter(listed)))
@@ -41,6 +47,8 @@ def fit_candidates(everything: Observations, catalogue: Catalogue, inputs: Input
             search.fit(evidence, family, own, wanted.gather(0, order), search.start(evidence, family, own))
     for _ in range(2):
         search.try_other_warps(listed)
+    if may_idle:
+        search.try_fewer_inputs(listed)
     if everything.y.shape[-1] <= MOST_SEARCHED:
         return search.found
     return _finalists(search, everything, listed)
@@ -58,8 +66,14 @@ def leads_among(candidates: Sequence[Candidate]) -> tuple[Lead, ...]:
         if len(order):
             warps, theta = (torch.stack([getattr(candidates[i], n) for i in own]) for n in ("warp", "theta"))
             theta = theta.take_along_dim(order.unsqueeze(-1), 0)
-            leads.append(Lead(structures, warps.gather(0, order), theta, is_live[own].gather(0, order)))
+            idle = torch.stack([_idle_of(candidates[i]) for i in own]).take_along_dim(order[..., None, None], 0)
+            leads.append(Lead(structures, warps.gather(0, order), theta, is_live[own].gather(0, order), idle))
     return tuple(leads)
+
+
+def _idle_of(candidate: Candidate) -> Tensor:
+    none = candidate.theta.new_zeros(len(candidate.theta), 1, candidate.evidence.inputs.count)
+    return none if candidate.data.idle is None else candidate.data.idle
 
 
 def follow_leads(
@@ -68,11 +82,11 @@ def follow_leads(
     """In place of `fit_candidates`: only the `leads` are tuned, from where they were."""
     search, priors = _Search(everything, catalogue), catalogue.log_prior
     listed = {family.structures: family for family in families(inputs)}
-    for structures, warps, theta, is_live in leads:
+    for structures, warps, theta, is_live, idle in leads:
         # A new outcome may lie where a warp does not reach.
         warps = warps.where(priors.gather(0, warps).isfinite(), priors.argmax(0))
         evidence = Evidence(structures, inputs, everything)
-        search.fit(evidence, listed[structures], warps, is_live, theta.flatten(0, 1))
+        search.fit(evidence, listed[structures], warps, is_live, theta.flatten(0, 1), idle.flatten(0, 1))
     return search.found
 
 
@@ -179,11 +193,18 @@ class _Search:
             )
         return torch.cat(scores).view(-1, problems).nan_to_num(-1e300)
 
-    def fit(self, evidence: Evidence, family: Family, warps: Tensor, alive: Tensor, start: Tensor) -> None:
-        """Under each of `warps` (`k x B`) at once, which costs little more than one."""
+    def fit(self, evidence: Evidence, family: Family, warps: Tensor, alive: Tensor, start: Tensor, idle: Tensor | None = None) -> None:
+        """Under each of `warps` (`k x B`) at once, which costs little more than one.
+
+        Every number of `idle` inputs (`kB x 1 x inputs`) is as likely beforehand, and none as all others together.
+        """
         priors = self.log_prior(family).gather(0, warps).where(alive, -torch.inf).flatten()
         leading = self.leading.repeat(len(warps)) if self.found else None
         data, size = self.data[self.rows(warps)], len(self.problems)
+        if idle is not None:
+            data, count, inputs = replace(data, idle=idle), idle.sum((-2, -1)), evidence.inputs.count
+            log_ways = math.lgamma(inputs + 1) - (count + 1).lgamma() - (inputs - count + 1).lgamma()
+            priors = priors - log_ways - math.log(inputs) * (count > 0).to(count)
         tolerance = _TOLERANCE
         if evidence.inputs.count >= _MANY_INPUTS and evidence.structures == (RBF(),):
             # A long plateau, on which all is noise, lies before the few inputs that matter.
@@ -204,6 +225,26 @@ class _Search:
             alive = (winners == index) & (best > scores.gather(0, winner.warp[None]) - 2)
             if alive.any():
                 self.fit(winner.evidence, listed[winner.evidence], warps, alive, winner.theta)
+
+    def try_fewer_inputs(self, listed: dict[Evidence, Family]) -> None:
+        """Fits each problem's best structure with only the inputs that matter most to it.
+
+        They are those before each of the two widest gaps in relevance, and one more than the first.
+        """
+        winners = torch.stack([candidate.score for candidate in self.found]).argmax(0)
+        for index in winners.unique().tolist():
+            winner = self.found[index]
+            moves = winner.evidence.if_idle
+            idleness, order = ((winner.theta - winner.evidence.mean) @ moves.sign().mT).sort(-1)
+            widest = idleness.diff().topk(2).indices.mT + 1
+            sizes = torch.cat([widest, widest[:1] + 1])
+            alive = (winners == index) & (sizes < len(moves))
+            alive[2] &= sizes[2] != sizes[1]
+            idle = (order.argsort(-1) >= sizes.unsqueeze(-1)).to(moves).flatten(0, 1)
+            shifted = idle @ moves
+            start = (winner.evidence.mean + shifted).where(shifted != 0, winner.theta.repeat(3, 1))
+            warps = winner.warp.expand(3, -1)
+            self.fit(winner.evidence, listed[winner.evidence], warps, alive, start, idle.unsqueeze(-2))
 
 
 def _finalists(search: _Search, everything: Observations, listed: dict[Evidence, Family]) -> list[Candidate]:

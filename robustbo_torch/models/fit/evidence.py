@@ -80,6 +80,9 @@ class Evidence:
         self.mean = tensor_like(np.log(np.hstack([p.typical for p in everything])), data.X)
         self.precision = tensor_like(np.linalg.inv(block_diag(*priors)), data.X)
         self.limits = tensor_like(np.log(limits.T), data.X)
+        moves = [np.diag(np.log(p.if_idle / np.array(p.typical))) if p.if_idle else np.zeros((inputs.count, n)) for p, n in zip(everything, sizes, strict=True)]
+        # inputs x P: how the prior's mean moves for each input that is idle.
+        self.if_idle = tensor_like(np.hstack(moves), data.X)
         self._columns = tensor_like(block_diag(*members), data.X)
 
     def named(self, name: str) -> Tensor:
@@ -92,10 +95,11 @@ class Evidence:
         return [{parameter.name: next(parts) for parameter in named} for named in self._named]
 
     def prior(self, data: Observations) -> tuple[Tensor, Tensor]:
-        """The mean (`... x P`) and the precision (`... x P x P`) of θ, with each row's own for the noise."""
+        """The mean (`... x P`) and the precision (`... x P x P`) of θ, by each row's noise and idle inputs."""
+        mean = self.mean if data.idle is None else self.mean + data.idle[:, 0] @ self.if_idle
         if data.noise_prior is None:
-            return self.mean, self.precision
-        mean, precision = self.mean.repeat(len(data.y), 1), self.precision.repeat(len(data.y), 1, 1)
+            return mean, self.precision
+        mean, precision = mean.expand(len(data.y), -1).clone(), self.precision.repeat(len(data.y), 1, 1)
         mean[:, -1], precision[:, -1, -1] = data.noise_prior[:, 0, 0], data.noise_prior[:, 0, 1] ** -2
         return mean, precision
 

@@ -38,6 +38,7 @@ class Observations:
     site: Tensor | None = None  # B x s: the part of `known` that stands for a likelihood that is not normal
     blocks: Tensor | None = None  # B x s x G: each setting's block, by each of G ways of grouping the runs
     noise_prior: Tensor | None = None  # B x 1 x 2: the mean and sd of the log noise, if rows differ in them
+    idle: Tensor | None = None  # B x 1 x inputs: one for an input that is taken to do nothing
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # A released pickle has censored runs under other names, and their sites in `y` and `known`.
@@ -101,6 +102,7 @@ class Lead(NamedTuple):
     warps: Tensor  # k x B: indices into a catalogue
     theta: Tensor  # k x B x P
     is_live: Tensor  # k x B: false for padding
+    idle: Tensor  # k x B x 1 x inputs
 
     def of(self, rows: Tensor) -> Lead:
         return Lead(self.structures, *(part[:, rows] for part in self[1:]))

@@ -14,6 +14,8 @@ from robustbo_torch.models.fit.warps import Linear, Log, Logit, Root, Warp
 
 SCALES = ("auto", "linear", "log")
 _SHIFTS = 10
+# A root spans only so many decades, which one vanishing outcome must not use up.
+_ROOT_RANGE = 1e-12
 # By tier. An anchor that nature gives is likelier than any one of those that are read off the runs.
 _PRIOR_ODDS = (1.0, 0.15, 0.3, 0.01)
 # With fewer distinct outcomes the Jacobian, not the shape of the response, would decide.
@@ -109,7 +111,7 @@ def _warps(runs: Runs, scale: str, support: tuple[float, float]) -> Catalogue:
     if 0 not in support:
         natural.append(log(0 * one, one.where(high > 0, -1)))
     roots = [
-        (Root(warp.anchor, warp.sign, 50 * warp.near, power * one), serves)
+        (Root(warp.anchor, warp.sign, (50 * warp.near).maximum(_ROOT_RANGE * warp.far), power * one), serves)
         for warp, serves in natural
         if isinstance(warp, Log) and scale == "auto"
         for power in (2, 4)

@@ -162,7 +162,9 @@ class Recipe:
         runs = replace(runs, leads=leads)
         found = without_strays(runs, self._explain) if self.discounts else self._explain(runs)
         if (step := _telling_step(found)).any():
-            found = self._explain(replace(found.runs, step=step))
+            # A cell at the end of a coarse scale is one more step, and no proof that the response saturates.
+            sides = side.double().mT.reshape(runs.side.shape).where(step > 0, runs.side)
+            found = self._explain(replace(found.runs, step=step, side=sides))
         typical = None if known is None or callable(Yvar) else RunVariance(known.mean(-2, keepdim=True))
         model = self._model(X, bounds, found, Yvar if callable(Yvar) else typical, is_latent=False)
         runs, warp = found.runs, found.warp

@@ -38,7 +38,7 @@ class Stationary(Structure):
         length *= math.sqrt(inputs.count)
         typical = inputs.each(length, max(length, LABEL_LENGTHSCALE))
         return [
-            Parameter("lengthscale", typical, sd, LENGTHSCALE_LIMITS, shared_sd),
+            Parameter("lengthscale", typical, sd, LENGTHSCALE_LIMITS, shared_sd, if_idle=1e4),
             Parameter("signal", 1.0, 2.5 if self.sparse else 1.5, SIGNAL_LIMITS),
         ]
 

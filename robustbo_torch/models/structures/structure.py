@@ -53,6 +53,7 @@ class Parameter(NamedTuple):
     sd: float
     limits: tuple[float, float]
     shared_sd: float = 0.0  # of a further part that moves all inputs' values together
+    if_idle: float | None = None  # the typical value for an input that does nothing
 
 
 class Integral(ABC):
@@ -109,7 +110,7 @@ class Structure(ABC):
 
 
 SIGNAL_LIMITS = (1e-4, 1e5)
-LENGTHSCALE_LIMITS = (1e-3, 1e3)
+LENGTHSCALE_LIMITS = (1e-3, 1e6)
 # Two labels are √2 apart, and at this lengthscale share about two thirds of their variation.
 LABEL_LENGTHSCALE = math.sqrt(2.5)
 

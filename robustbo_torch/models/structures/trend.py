@@ -36,7 +36,7 @@ class Trend(Structure):
 
     def parameters(self, inputs: Inputs) -> list[Parameter]:
         return [
-            Parameter("relevance", inputs.each(1.0), 1.5, (1e-8, 1e4)),
+            Parameter("relevance", inputs.each(1.0), 1.5, (1e-10, 1e4), if_idle=1e-7),
             Parameter("signal", 1 / inputs.count, 1.5, SIGNAL_LIMITS),
             Parameter("interaction", 0.2, 2.5, (1e-10, 1e4)),
             Parameter("curvature", 0.5, 2.5, (1e-10, 1e4)),
