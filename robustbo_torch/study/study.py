@@ -186,8 +186,9 @@ class Study:
     def front(self, n: int = 20, environment: Environment | None = None) -> DataFrame:
         """At most `n` undominated settings: the inputs, and each goal's <outcome>_value, _low and _high.
 
-        They are in the order of the first goal, best first. If none is acceptable on every goal they are the
-        nearest, and if none meets the limits there are no rows. `attrs["warnings"]` lists what to know.
+        They are in the order of the first goal, best first, and one is as desirable as the recommendation.
+        If none is acceptable on every goal they are the nearest, and if none meets the limits there are no
+        rows. `attrs["warnings"]` lists what to know.
 
         Args:
             n: The most settings to give.
@@ -198,8 +199,8 @@ class Study:
                 "a front needs goals that compete, and the spec has one value: one goal, or only targets, or "
                 "only yields. Add an outcome to maximize or minimize, or use recommend."
             )
-        n, environment = whole_number("n", n, 1), checked_environment(self.spec, environment)
-        table = self.informed_advisor().front(n, environment)
+        n, answers = whole_number("n", n, 1), self._answers(environment)
+        table = answers.advisor.front(n, answers.environment, answers.decision)
         table.attrs["warnings"] += self._table.read().grid.notes
         return table
 

@@ -1,4 +1,8 @@
-"""The undominated settings, by a search along many rays."""
+"""The undominated settings, by a search along many rays.
+
+A search may lose what it started from, and coarse nodes misplace a limit's border. So its ends only join the
+best of the runs, of the samples and the compromise as candidates, and one judge chooses among them all.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -7,9 +11,11 @@ import torch
 from torch import Tensor
 
 from robustbo_torch.decisions.draws import Assessment
+from robustbo_torch.decisions.several.compromise import Compromise
 from robustbo_torch.decisions.several.cover import best_cover
 from robustbo_torch.decisions.several.rays import (
     Reach,
+    Survey,
     climb_rays,
     edge_rays,
     even_rays,
@@ -20,43 +26,66 @@ from robustbo_torch.decisions.several.trade_off import TradeOff, assess_goals
 from robustbo_torch.models.variances import VarianceFunction
 from robustbo_torch.optim.domain import Domain
 
-_FEWEST_RAYS, _MOST_RAYS, _RAYS_AT_ONCE = 32, 256, 32
+_FEWEST_RAYS, _MOST_RAYS, _AT_ONCE = 32, 256, 32
+# How many worst points each setting's nodes get, and the most steps that bring one back within the limits.
+_WORST_POINTS, _STEPS_BACK = 4, 6
 
 
 class Candidates(NamedTuple):
-    trade_off: TradeOff  # with the ideal that the rays were scaled by
-    domain: Domain
     X: Tensor  # k x batch x d
     merits: Tensor  # k x batch x w x m, by the estimate
     meets_limits: Tensor  # k x batch
 
+    def cover(self, count: int, goal: Compromise, domain: Domain, has_compromise: bool = False) -> Tensor:
+        """The best `count` of those that meet the limits, or of all if none does: `j x batch x d`."""
+        counts = (self.meets_limits | ~self.meets_limits.any(0))[..., None, None]
+        merits = self.merits.where(counts, -torch.inf)
+        rows = best_cover(count, goal, merits, domain.to_unit(self.X), has_compromise)[..., :1]
+        return self.X.take_along_dim(rows, 0)
 
-def search_front(
-    trade_off: TradeOff, domain: Domain, runs: Tensor | None, count: int, seed: int, is_rough: bool = False
-) -> Candidates:
-    """The best setting along each of `count` even rays, and along the axes."""
-    spanned, domain, X, seen = survey(trade_off, domain, runs, 256 if is_rough else 1024, seed)
-    goals, final = len(trade_off.goal.parts), spanned.wanting(limits=trade_off.limits).smoothed(rounding=0.0)
-    rays = torch.cat([edge_rays(goals, X), even_rays(count, goals, seed, X)])
-    reach = Reach.along(spanned, rays[: goals + _FEWEST_RAYS // 2])
+
+@torch.no_grad()
+def _judged(judge: TradeOff, X: Tensor) -> Candidates:
+    """Each of the settings `X` (`k x batch x d`), on nodes that are refined for it."""
+    parts = []
+    for some in X.unsqueeze(0).split(_AT_ONCE, dim=1):
+        own = judge.refined(some, _WORST_POINTS)
+        seen = own.foresee(some)
+        parts.append((own.merits(*seen)[0], own.least_slack(seen)[0] >= 0))
+    return Candidates(X, *(torch.cat(part) for part in zip(*parts, strict=True)))
+
+
+def _rays(count: int, trade_off: TradeOff, seed: int) -> Tensor:
+    goals, like = len(trade_off.goal.parts), trade_off.scatter.zero
+    return torch.cat([edge_rays(goals, like), even_rays(count, goals, seed, like)])
+
+
+def _first_pass(found: Survey, count: int, seed: int) -> Tensor:
+    reach = Reach.along(found.trade_off, _rays(count, found.trade_off, seed))
+    return _in_turn(reach, found.domain, farthest(reach, found.X, found.seen), 30)
+
+
+def sketch_front(trade_off: TradeOff, domain: Domain, runs: Tensor, count: int, seed: int) -> Candidates:
+    """Roughly, the best setting along each axis, and along `count` even rays."""
+    found = survey(trade_off, domain, runs, 256, seed)
+    return _judged(trade_off.smoothed(rounding=0.0), _first_pass(found, count, seed))
+
+
+def _search_front(trade_off: TradeOff, found: Survey, count: int, seed: int) -> tuple[TradeOff, Tensor]:
+    """A judge, and the best setting by its nodes along each axis and each of `count` even rays."""
+    X, domain = _first_pass(found, _FEWEST_RAYS // 2, seed), found.domain
+    reach = Reach.along(_around_the_front(found.trade_off, X), _rays(count, trade_off, seed))
     # Each pass starts a ray from the best that any has found, so that none stays on a lower hill.
-    first = _in_turn(reach, domain, farthest(reach, X, seen), 30)
-    if is_rough:
-        X = first
-    else:
-        X = torch.cat([first, X])
-        reach = Reach.along(_around_the_front(spanned, first), rays)
-        X = _in_turn(reach, domain, farthest(reach, X, reach.foresee(X)), 25)
-        seen = final.foresee(X)
-        resolution = 2 if trade_off.risk.is_worst_case else 4 if trade_off.objective.is_smooth else 8
-        reach = reach.wanting(limits=final.without_idle_limits(seen).limits).smoothed(rounding=0.004)
-        X = _in_turn(reach.at_resolution(resolution), domain, farthest(reach, X, seen), 20, keep=4)
-        if trade_off.is_joint and not trade_off.limits and trade_off.scatter.varies.sum() <= 3:
-            # A quantile's error still moves the best setting. In so few inputs, more nodes mend that cheaply.
-            resolution = 32
-            X = _in_turn(reach.at_resolution(resolution), domain, X, 6)
-        final = final.at_resolution(resolution)
-    return Candidates(final, domain, X, final.merits_of(X), final.least_slack(final.foresee(X)) >= 0)
+    X = torch.cat([X, found.X])
+    X = _in_turn(reach, domain, farthest(reach, X, reach.foresee(X)), 25)
+    resolution = 2 if trade_off.risk.is_worst_case else 4 if trade_off.objective.is_smooth else 8
+    fine = reach.smoothed(rounding=0.004).at_resolution(resolution)
+    X = _in_turn(fine, domain, farthest(reach, X, reach.foresee(X)), 20, _WORST_POINTS)
+    if trade_off.is_joint and not trade_off.limits and trade_off.scatter.varies.sum() <= 3:
+        # A quantile's error still moves the best setting. In so few inputs, more nodes mend that cheaply.
+        resolution = 32
+        X = _in_turn(fine.at_resolution(resolution), domain, X, 6)
+    return trade_off.smoothed(rounding=0.0).at_resolution(resolution), X
 
 
 def _around_the_front(trade_off: TradeOff, X: Tensor) -> TradeOff:
@@ -73,9 +102,9 @@ def _around_the_front(trade_off: TradeOff, X: Tensor) -> TradeOff:
 def _in_turn(reach: Reach, domain: Domain, X: Tensor, iterations: int, keep: int = 0) -> Tensor:
     """`climb_rays`, a few at a time, since a gradient keeps the kernel of every node with every run."""
     assert reach.rays is not None
-    parts = zip(reach.rays.split(_RAYS_AT_ONCE), X.split(_RAYS_AT_ONCE), strict=True)
+    parts = zip(reach.rays.split(_AT_ONCE), X.split(_AT_ONCE), strict=True)
     return torch.cat(
-        [climb_rays(replace(reach, rays=rays), domain, x, iterations, keep) for rays, x in parts]
+        [climb_rays(replace(reach, rays=rays), domain, x, iterations, keep, _STEPS_BACK) for rays, x in parts]
     )
 
 
@@ -95,18 +124,27 @@ def find_front(
     count: int,
     seed: int = 0,
     noise_uncertainty: VarianceFunction | None = None,
+    compromise: Tensor | None = None,
 ) -> Found:
-    """At most `count` settings. Where none is acceptable, or meets the limits, they are the nearest."""
-    rays = min(max(_FEWEST_RAYS, count + count // 4), _MOST_RAYS)
-    found = search_front(trade_off, domain, runs, rays, seed)
-    goal, meets_limits = found.trade_off.goal, found.meets_limits.any(0)
-    counts = (found.meets_limits | ~meets_limits)[..., None, None]
-    scaled = goal.scaled(found.merits).where(counts, -torch.inf)
-    rows = best_cover(count, scaled, found.domain.to_unit(found.X))[..., :1]
-    X = found.X.take_along_dim(rows, 0)
+    """At most `count` settings. Where none is acceptable, or meets the limits, they are the nearest.
+
+    `compromise` (`d`) is known to meet the limits. It is among them, unless another is more desirable.
+    """
+    goal, has_compromise = trade_off.goal, compromise is not None
+    if runs is not None and compromise is not None:
+        runs = torch.cat([runs, compromise[None]])
+    found = survey(trade_off, domain, runs, 1024, seed)
+    judge, X = _search_front(trade_off, found, min(max(_FEWEST_RAYS, count + count // 4), _MOST_RAYS), seed)
+    coarse, domain = found.trade_off, found.domain
+    surveyed = Candidates(found.X, coarse.merits(*found.seen), coarse.least_slack(found.seen) >= 0)
+    X = torch.cat([X, surveyed.cover(count, goal, domain)])
+    candidates = _judged(judge, X if compromise is None else torch.cat([X, compromise[None]]))
+    # It lies on the border that its own nodes drew, and these may draw that a hair away.
+    candidates.meets_limits[len(X) :] = True
+    X, meets_limits = candidates.cover(count, goal, domain, has_compromise), candidates.meets_limits.any(0)
     # What is reported is worked out more carefully than what was searched, and may rank them otherwise.
     merits = assess_goals(trade_off, X, noise_uncertainty)
-    chosen = best_cover(count, goal.scaled(merits.value), found.domain.to_unit(X))
+    chosen = best_cover(count, goal, merits.value, domain.to_unit(X), has_compromise)
     rows, ways = chosen[..., :1], chosen[..., 1:, None]
     picked = (part.take_along_dim(rows[..., None], 0).take_along_dim(ways, -2).squeeze(-2) for part in merits)
     return Found(X.take_along_dim(rows, 0), Assessment(*picked), meets_limits)

@@ -142,10 +142,13 @@ def farthest(reach: Reach, X: Tensor, seen: Foreseen) -> Tensor:
     return X.take_along_dim(lengths.argmax(0).movedim(-1, 0).unsqueeze(-1), 0)
 
 
-def climb_rays(reach: Reach, domain: Domain, X: Tensor, iterations: int, keep: int = 0) -> Tensor:
+def climb_rays(
+    reach: Reach, domain: Domain, X: Tensor, iterations: int, keep: int = 0, steps_back: int = 0
+) -> Tensor:
     """Improves each ray's setting (`u x batch x d`). A worst case first finds `keep` worst points for each.
 
-    A soft wall just inside the limits stands in for them, at a sixth of the cost of multipliers.
+    A soft wall just inside the limits stands in for them, at a sixth of the cost of multipliers. A setting
+    that a steep ray pushes through it gets `steps_back` towards the border, or else stays where it started.
     """
     if domain.pool is not None:
         return X
@@ -169,5 +172,9 @@ def climb_rays(reach: Reach, domain: Domain, X: Tensor, iterations: int, keep: i
     better = maximize(walled, domain, X[None], 1, 0, iterations, tolerance=thickness / 10)[0][0]
     if not limits:
         return better
+    if steps_back:
+        within = Feasibility(domain.where(*limits, is_costly=True), X[None])
+        restored = within.restore(better[None], steps_back)
+        better = restored.where((within.violation(restored) == 0).unsqueeze(-1), better)[0]
     after, before = paired.least_slack(paired.foresee(torch.stack([better, X])))
     return better.where((after >= before.clamp_max(0)).unsqueeze(-1), X)

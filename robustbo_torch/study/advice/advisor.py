@@ -106,7 +106,7 @@ class Advisor:
 
     @property
     def _short_of_ideals(self) -> Criterion:
-        """Enough of `criterion` for a front, which does not depend on the ideal values."""
+        """Enough of `criterion` to choose runs for a front, which do not depend on the ideal values."""
         return self.criterion if any(o.acceptable is None for o in self.spec.wanted.values()) else self._rough
 
     @property
@@ -213,18 +213,17 @@ class Advisor:
         return most_desirable(self.trade_off.goal, assess_goals(self.trade_off, X, self.noise_uncertainty))
 
     @in_the_users_terms()
-    def find_front(self, count: int, environment: Environment, trade_off: TradeOff | None = None) -> Found:
-        """Of `trade_off`, by default the study's own."""
-        trade_off, domain = (
-            trade_off or cast(TradeOff, self._short_of_ideals),
-            self.encoding.domain_in(environment),
-        )
-        return fronts.safe_front(trade_off, domain, self.failures, count, self.seed, self.noise_uncertainty)
+    def find_front(
+        self, count: int, environment: Environment, trade_off: TradeOff, compromise: Decision | None = None
+    ) -> Found:
+        """It covers the `compromise`, which is the decision for `trade_off` in that environment."""
+        domain, search = self.encoding.domain_in(environment), (count, self.seed, self.noise_uncertainty)
+        return fronts.safe_front(trade_off, domain, self.failures, *search, compromise)
 
-    def front(self, count: int, environment: Environment) -> DataFrame:
-        """With its warnings in `attrs`. It has no rows if no setting meets the limits."""
-        spec, surrogate, trade_off = self.spec, self.surrogate, cast(TradeOff, self._short_of_ideals)
-        found = self.find_front(count, environment)
+    def front(self, count: int, environment: Environment, compromise: Decision) -> DataFrame:
+        """With its warnings in `attrs`. It has no rows only if even the `compromise` misses a limit."""
+        spec, surrogate, trade_off = self.spec, self.surrogate, self.trade_off
+        found = self.find_front(count, environment, trade_off, compromise)
         table = fronts.front_table(self.encoding, trade_off, found)
         nearest = trade_off.goal.desirability(found.merits.value).argmax()
         unmet = list(fronts.in_the_way(spec, trade_off, found.merits.value[nearest]))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from robustbo_torch.decisions.policy import in_environments
-from robustbo_torch.decisions.several.front import search_front
+from robustbo_torch.decisions.several.front import sketch_front
 from robustbo_torch.decisions.several.trade_off import TradeOff, assess_goals
 from robustbo_torch.numerics import spread_out
 from robustbo_torch.optim.domain import Domain, NoFeasibleSetting
@@ -49,7 +49,7 @@ def _between(trade_off: TradeOff, stated: _Stated, worst: Tensor, best: Tensor, 
 
 
 def _at_the_runs(trade_off: TradeOff, runs: Tensor) -> Tensor:
-    return trade_off.smoothed(steps=False).merits_of(runs[:: len(runs) // _MOST_RUNS + 1])[:, 0]
+    return trade_off.unsmoothed().merits_of(runs[:: len(runs) // _MOST_RUNS + 1])[:, 0]
 
 
 def by_the_runs(spec: Spec, trade_off: TradeOff, runs: Tensor) -> TradeOff:
@@ -65,7 +65,7 @@ def by_the_front(encoding: Encoding, rough: TradeOff, runs: Tensor, seed: int) -
     """
     stated = _stated(encoding.spec, rough.goal.signs)
     try:
-        found = search_front(rough, _as_seen(encoding, runs), runs, 4, seed, is_rough=True)
+        found = sketch_front(rough, _as_seen(encoding, runs), runs, 4, seed)
     except NoFeasibleSetting:
         return rough
     counts = found.meets_limits | ~found.meets_limits.any()

@@ -14,7 +14,7 @@ from robustbo_torch.decisions.several.trade_off import TradeOff
 from robustbo_torch.models.variances import VarianceFunction
 from robustbo_torch.optim.domain import Domain, NoFeasibleSetting
 from robustbo_torch.optim.feasibility import Feasibility
-from robustbo_torch.study.advice.deciding import ALL_FAILED, cautious_domains, is_remote
+from robustbo_torch.study.advice.deciding import ALL_FAILED, Decision, cautious_domains, is_remote
 from robustbo_torch.study.advice.encoding import Encoding
 from robustbo_torch.study.advice.failures import Failures
 from robustbo_torch.study.errors import StudyError
@@ -29,9 +29,12 @@ def safe_front(
     count: int,
     seed: int,
     noise_uncertainty: VarianceFunction | None,
+    compromise: Decision | None,
 ) -> Found:
     """The front, or if any of it is near a failed run, that of the settings which are not."""
-    found = find_front(trade_off, domain, failures.worked, count, seed, noise_uncertainty)
+    known = compromise.X if compromise and compromise.meets_limits else None
+    arguments = (failures.worked, count, seed, noise_uncertainty, known)
+    found = find_front(trade_off, domain, *arguments)
     if not failures or all(failures.is_clear(x[None], trade_off.scatter) for x in found.X):
         return found
     if domain.pool is None:
@@ -39,8 +42,7 @@ def safe_front(
     for domains in cautious_domains(trade_off, domain, failures):
         for each in reversed(domains):
             with suppress(NoFeasibleSetting):
-                safe = find_front(trade_off, each, failures.worked, count, seed, noise_uncertainty)
-                return safe._replace(is_held_back=True)
+                return find_front(trade_off, each, *arguments)._replace(is_held_back=True)
     raise StudyError(ALL_FAILED)
 
 

@@ -49,7 +49,7 @@ class Fronts(NamedTuple):
 
 def find_fronts(analysis: Analysis) -> Fronts:
     advisor, trade_off = analysis.advisor, analysis.advisor.trade_off
-    found = advisor.find_front(_SETTINGS, analysis.environment)
+    found = advisor.find_front(_SETTINGS, analysis.environment, trade_off, analysis.answers.decision)
     nominal = advisor.find_front(_SETTINGS, analysis.environment, trade_off.if_nothing_varied())
     signs, shown = trade_off.goal.signs, len(found.X) if found.meets_limits else 0
     chosen = (analysis.found.goals[name] for name in analysis.wanted)
