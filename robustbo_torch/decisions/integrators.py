@@ -172,13 +172,16 @@ class RareEvent(Quadrature):
             return QuadratureRule(scatter, 4 * self.count, smooth=False)
         is_fine, is_smooth = resolution > 1, objective.risk.measure is None
         size = max(16, 4 * self._varying) * (4 if is_fine else 1) if is_smooth else self.count
+        # A global search follows both ends of a window, and a finer one several ways of failing.
+        starts, rounds = (8, 3) if is_fine else (2, 1)
         return Tails(
             QuadratureRule(scatter, size, is_smooth),
             Placement(scatter, max(64, self.count)),
             hazards_of(objective, self.integrand.single),
             len(self.integrand.signs),
-            each=max(4, int(12 * resolution)),
-            rounds=3 if is_fine else 1,
+            each=max(4, int(24 * resolution / starts)),
+            rounds=rounds,
+            starts=starts,
             found=self.accuracy.design_points,
         )
 

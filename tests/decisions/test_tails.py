@@ -130,6 +130,32 @@ def test_a_rate_and_its_quantile_are_those_of_the_real_distribution(kind, rate):
     assert np.log(above(end - float(limited.estimate_slacks(x[None]))) / rate) == pytest.approx(0, abs=0.25)
 
 
+def largest_size(X):
+    return X.abs().amax(-1)
+
+
+def steep_and_shallow(X):
+    """Near the middle, only the second way of failing has a slope, and it is by far the rarer."""
+    return torch.maximum(5 * (X[..., 1] - 3.1), 0.2 * (X[..., 0] - 4.5))
+
+
+@pytest.mark.parametrize(
+    ("function", "factors", "end", "below"),
+    [
+        (largest_size, 2, 4.8, (1 - 2 * sf(4.8)) ** 2),
+        (largest_size, 4, 3.7, (1 - 2 * sf(3.7)) ** 4),
+        (lambda X: X.amax(-1), 6, 3.7, (1 - sf(3.7)) ** 6),
+        (steep_and_shallow, 2, 0.0, (1 - sf(3.1)) * (1 - sf(4.5))),
+    ],
+)
+def test_every_separate_region_of_failure_counts(function, factors, end, below):
+    x = double([0] * factors)
+    criterion = criterion_of([function], x, Gaussian(1.0))
+    assert rate_of(criterion, [Window(0, None, end, 1.0)], x) == pytest.approx(1 - below, rel=0.05)
+    searched = criterion.wanting(limits=[Limit(0, None, end, 1.0, below)]).at_resolution(6)
+    assert float(searched.estimate_slacks(x[None])) == pytest.approx(0, abs=0.08)
+
+
 def test_the_cap_of_a_ball_has_its_volume():
     x = double([0] * 3)
     rate = rate_of(criterion_of([lambda X: X[..., 2]], x, Ball(1.0)), [Window(0, None, 0.96, 1.0)], x)
