@@ -23,7 +23,6 @@ from robustbo_torch.decisions.several.rays import (
     survey,
 )
 from robustbo_torch.decisions.several.trade_off import TradeOff, assess_goals
-from robustbo_torch.models.variances import VarianceFunction
 from robustbo_torch.optim.domain import Domain
 
 _FEWEST_RAYS, _MOST_RAYS, _AT_ONCE = 32, 256, 32
@@ -123,7 +122,6 @@ def find_front(
     runs: Tensor | None,
     count: int,
     seed: int = 0,
-    noise_uncertainty: VarianceFunction | None = None,
     compromise: Tensor | None = None,
 ) -> Found:
     """At most `count` settings. Where none is acceptable, or meets the limits, they are the nearest.
@@ -143,7 +141,7 @@ def find_front(
     candidates.meets_limits[len(X) :] = True
     X, meets_limits = candidates.cover(count, goal, domain, has_compromise), candidates.meets_limits.any(0)
     # What is reported is worked out more carefully than what was searched, and may rank them otherwise.
-    merits = assess_goals(trade_off, X, noise_uncertainty)
+    merits = assess_goals(trade_off, X)
     chosen = best_cover(count, goal, merits.value, domain.to_unit(X), has_compromise)
     rows, ways = chosen[..., :1], chosen[..., 1:, None]
     picked = (part.take_along_dim(rows[..., None], 0).take_along_dim(ways, -2).squeeze(-2) for part in merits)

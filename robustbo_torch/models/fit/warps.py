@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any, ClassVar, Self
@@ -69,6 +69,11 @@ class Warp(ABC):
     def reaching(self, factor: Tensor) -> Warp:
         """The same among the runs, but trusted `factor` times as far beyond them."""
         return self
+
+    def latent_variance(self, z: Tensor, variance: Tensor) -> Tensor:
+        """Of a noise in the outcome's units, at z. Its slope is taken one sd to each side, and is never zero."""
+        y, sd = self.to_outcome(z), (variance.abs() + torch.finfo(z.dtype).tiny ** 0.5).sqrt()
+        return 2 * variance / sum(self.slope(self.to_latent(y + side * sd)).square() for side in (-1, 1))
 
     def nodes(self, mean: Tensor, sd: Tensor, count: int) -> tuple[Tensor, Tensor]:
         """Latent values and weights, on a new first dimension, for averages of g over a normal."""
@@ -344,7 +349,7 @@ class Mixed(Warp):
         return self.kinds[int(self.choice)].describe()
 
 
-def pick(warps: Sequence[Warp], index: Tensor) -> Warp:
+def pick(warps: Sequence[Warp] | Mapping[int, Warp], index: Tensor) -> Warp:
     """The one of `warps`, all of plain kinds, that `index` (`... x batch`) names for each problem."""
     index, used = index.unsqueeze(-1), index.unique().tolist()
     kinds: dict[type[Warp], dict[str, Tensor]] = {}

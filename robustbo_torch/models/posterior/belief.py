@@ -10,7 +10,7 @@ from torch import Tensor
 
 from robustbo_torch.models.posterior.priors import AveragedPrior
 from robustbo_torch.models.posterior.reading import ExactOutput
-from robustbo_torch.numerics import inverse_factor, join_rows, matmul
+from robustbo_torch.numerics import cholesky, inverse_factor, join_rows, matmul
 from robustbo_torch.variation.cubature import Cubature
 
 
@@ -33,13 +33,14 @@ class Belief:
     units. This class has no warp, and the two are the same.
     """
 
+    # Filled on first use by `posterior_of`.
+    posterior: Any = None
+
     def __init__(self, output: ExactOutput, cubature: Cubature, sign: float = 1.0) -> None:
         self.output, self.warp, self.sign = output, output.warp, sign
         self.prior, self.scatter = self._average(cubature), cubature.scatter
         X, y, prior = output.X, output.y, self.prior
         self._X, self._noise = X, output.noise
-        # Filled on first use by `mixture.members`.
-        self.members: list[Any] | None = None
         self._whiten = self._factorise()
         self._weights = (y - prior.prior.mean(X)).unsqueeze(-1) if X.shape[-2] else y.unsqueeze(-1)
         self._weights = self._whiten @ matmul(self._weights.mT, self._whiten).mT
@@ -50,7 +51,7 @@ class Belief:
     def over(self, cubature: Cubature) -> Self:
         """The same, with F averaged over `cubature`."""
         belief = copy.copy(self)
-        belief.prior, belief.scatter, belief.members = self._average(cubature), cubature.scatter, None
+        belief.prior, belief.scatter = self._average(cubature), cubature.scatter
         return belief
 
     def _factorise(self) -> Tensor:
@@ -75,17 +76,26 @@ class Belief:
         """The noise of one new run: `... x n x d` to `... x n`."""
         return self.output.run_variance(X)
 
+    def process_variance(self, X: Tensor) -> Tensor:
+        """The part of a run's noise that is not the gauge's: `... x n x d` to `... x n`."""
+        known, variance = self.output.known_variance, self.output.run_variance(X)
+        if known is None and not self.output.gauge:
+            return variance
+        rest = (0 if known is None else known(X)) - torch.full_like(X[..., 0], self.output.gauge)
+        if not self.warp.unclipped.is_linear:
+            rest = self.warp.unclipped.latent_variance(self.sign * self.mean(X), rest)
+        return (variance + rest).clamp_min(0)
+
     def left_out(self) -> tuple[Tensor, Tensor]:
         """Each run less its prediction from the others, and the variance of that: `batch x r`."""
         precision = self._whiten.square().sum(-1)
         return self._weights.squeeze(-1) / precision, precision.reciprocal()
 
-    def regress(self, covariate: Tensor) -> tuple[Tensor, Tensor]:
-        """The score and the information (`batch`) of the runs' slope on a `covariate` (`batch x r`)."""
-        one, own = ((each.unsqueeze(-2) @ self._whiten).squeeze(-2) for each in (covariate**0, covariate))
-        own = own - one * (one * own).sum(-1, keepdim=True) / one.square().sum(-1, keepdim=True)
-        residuals = matmul((self.output.y - self.output.prior.mean(self._X)).unsqueeze(-2), self._whiten)
-        return (own * residuals.squeeze(-2)).sum(-1), own.square().sum(-1)
+    def regress(self, covariates: Tensor) -> tuple[Tensor, Tensor]:
+        """The score (`c`) and the information (`c x c`) of the runs' slopes on `covariates` (`c x r`)."""
+        one, own = self._whiten.sum(0), covariates @ self._whiten
+        own = own - one * (own @ one).unsqueeze(-1) / one.square().sum()
+        return own @ ((self.output.y - self.output.prior.mean(self._X)) @ self._whiten), own @ own.mT
 
     def given(self, X_pending: Tensor | None, exact: bool = False) -> Self:
         """After runs at `X_pending` (`batch x p x d`), noisy unless `exact`. Only the covariance changes."""
@@ -124,14 +134,6 @@ class Belief:
     def as_normal(self, values: Values) -> Values:
         """With the mean of the normal distribution that stands for them on the latent scale."""
         return values
-
-    def quantiles(self, values: Values, normals: Tensor, stretch: Tensor | float = 1.0) -> Tensor:
-        """Of the outcomes that `values` stand for, at the levels of `normals` (`s`): `s x ... x n`.
-
-        `stretch` multiplies the latent sd.
-        """
-        sd = stretch * self.variance(values).sqrt()
-        return values.mean + sd * normals.view(-1, *[1] * values.mean.dim())
 
     def _mean(self, X: Tensor, averaged: bool) -> tuple[Tensor, Tensor, Tensor | None]:
         mean = self.prior.mean(X) if averaged else self.prior.prior.mean(X)
@@ -181,6 +183,11 @@ class Belief:
         """What to add (`... x 1 x 1`) to the diagonal of the covariance of `values`, to cover rounding."""
         prior = (values.explained.square().sum(-1) + self.variance(values)).detach().amax(-1)
         return min(1e4 * torch.finfo(prior.dtype).eps, 1e-5) * prior[..., None, None]
+
+    def factor(self, values: Values) -> Tensor:
+        """The lower Cholesky factor of their covariance."""
+        covariance = self.covariance(values, values)
+        return cholesky(covariance, self.jitter(values, covariance))
 
     def jitter(self, values: Values, covariance: Tensor) -> Tensor:
         """`rounding`, for many close points. Pivots that are mostly rounding would make draws jagged."""

@@ -1,9 +1,9 @@
 """A study's answers, from its spec and its runs. It keeps no state of its own beyond what it has fitted."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any, cast
 
 import torch
 from pandas import DataFrame
@@ -13,34 +13,25 @@ from robustbo_torch.decisions.criterion import Criterion
 from robustbo_torch.decisions.draws import Assessment, assess
 from robustbo_torch.decisions.several.front import Found
 from robustbo_torch.decisions.several.trade_off import TradeOff, assess_goals, most_desirable
-from robustbo_torch.models.variances import VarianceFunction
 from robustbo_torch.numerics import in_chunks
 from robustbo_torch.optim.domain import Domain, NoFeasibleSetting
 from robustbo_torch.study.advice import cautions, fronts
-from robustbo_torch.study.advice.batches import sharing
+from robustbo_torch.study.advice.blind_spots import blind_spots
 from robustbo_torch.study.advice.deciding import Decision, decide, supported
-from robustbo_torch.study.advice.designs import (
-    count_settings,
-    design_runs,
-    has_untried_conditions,
-    space_filling,
-    starting_batches,
-)
 from robustbo_torch.study.advice.desirability import by_the_front, by_the_runs
 from robustbo_torch.study.advice.encoding import Encoding, tensor
 from robustbo_torch.study.advice.failures import Failures
+from robustbo_torch.study.advice.findings import Bearing, Finding, sentences
 from robustbo_torch.study.advice.look_up import LookUp, environment_grid
+from robustbo_torch.study.advice.penalties import about_penalties, penalised
 from robustbo_torch.study.advice.problem import forecast, state_criterion
 from robustbo_torch.study.advice.sources import perturbation_of
-from robustbo_torch.study.advice.surrogate import OutcomeModel, Surrogate
+from robustbo_torch.study.advice.surrogate import OutcomeModel, Surrogate, Suspect
 from robustbo_torch.study.errors import StudyError
 from robustbo_torch.study.results import Environment, NamedValues
 from robustbo_torch.study.spec import STATE, Spec
 from robustbo_torch.variation.cubature import Cubature
 from robustbo_torch.variation.scatter import Scatter
-
-if TYPE_CHECKING:
-    from robustbo_torch.study.advice.planner import Planner
 
 
 @contextmanager
@@ -73,13 +64,16 @@ class Advisor:
         pool: DataFrame | None = None,
         deviations: DataFrame | None = None,
     ) -> None:
+        self._penalised = penalised(spec, runs)
+        for crashed in self._penalised.values():
+            runs = runs.assign(**{STATE: runs[STATE].mask(runs.index.isin(crashed.index), "failed")})
         self.spec, self.runs, self.seed = spec, runs, seed
         self.encoding = Encoding(spec, pool, deviations)
         # For whoever works out answers from these runs, and would be asked for them again.
         self.kept: dict[Any, Any] = {}
         X = self.encoding.encode(runs)
         self.finished = runs[runs[STATE] == "done"]
-        self.done, self._pending, self._failed = (
+        self.done, self.pending, self.failed = (
             X[tensor(runs[STATE] == state).bool()] for state in ("done", "pending", "failed")
         )
 
@@ -105,76 +99,13 @@ class Advisor:
         return cast(TradeOff, self.criterion)
 
     @property
-    def _short_of_ideals(self) -> Criterion:
+    def short_of_ideals(self) -> Criterion:
         """Enough of `criterion` to choose runs for a front, which do not depend on the ideal values."""
         return self.criterion if any(o.acceptable is None for o in self.spec.wanted.values()) else self._rough
 
-    @property
-    def noise_uncertainty(self) -> VarianceFunction | None:
-        return self.surrogate.noise_uncertainty if self._rough.process_variance else None
-
     @cached_property
     def failures(self) -> Failures:
-        return Failures(self.done, self._failed, self.encoding.bounds)
-
-    @in_the_users_terms()
-    def suggest(self, n: int, environment: Environment) -> list[NamedValues]:
-        """`n` runs to make in `environment`, each chosen with the earlier ones as pending."""
-        encoding, pending = self.encoding, self._pending
-        usable, domain = encoding.domain_in(environment), encoding.runs_in(environment)
-        if encoding.shared and n > 1:
-            domain = sharing(domain, encoding.shared, self._for_a_batch(usable, domain, n))
-        settings: list[NamedValues] = []
-        across = {name: factor.conditions for name, factor in self.spec.by_column.items()}
-        for _ in range(n):
-            setting = {**self.decode_run(self._next_run(usable, domain, pending)), **environment}
-            if settings:
-                # Rounding must not set them apart.
-                setting |= {name: settings[0][name] for name, v in self.spec.inputs.items() if v.per_batch}
-            settings.append(setting)
-            # A row of a crossed array is run under every condition.
-            pending = torch.cat(
-                [pending, encoding.encode(DataFrame(setting | across if across else [setting]))]
-            )
-        return settings
-
-    def _fills_the_space(self, pending: Tensor) -> bool:
-        """Whether the next run needs no model."""
-        known = self.finished[list(self.spec.outcomes)].notna().sum().min()
-        settings, start = min(count_settings(self.encoding, self.done), known), design_runs(self.encoding)
-        if has_untried_conditions(self.encoding, torch.cat([self.done, pending, self._failed])):
-            return True
-        width = self.spec.repeats if self.spec.by_column else 1
-        waiting = count_settings(self.encoding, pending) if self.spec.repeats else len(pending)
-        is_starting = settings + waiting < start or settings < start / 2
-        is_exhausted = len(self.done) >= 2 * start * width and settings >= 2
-        return self.spec.method == "space_filling" or (is_starting and not is_exhausted)
-
-    def _planner(self, usable: Domain, domain: Domain) -> "Planner":
-        # BoTorch's acquisition functions bring in much of SciPy, which a recommendation does not need.
-        from robustbo_torch.study.advice.planner import Planner
-
-        parts = (self.encoding, self.surrogate, self._short_of_ideals, self.failures)
-        return Planner(*parts, usable, domain, self.done, self.seed)
-
-    def _for_a_batch(self, usable: Domain, domain: Domain, count: int) -> Tensor:
-        """A run with the values of the hard-to-change inputs that the next `count` share."""
-        encoding, taken = self.encoding, torch.cat([self.done, self._pending, self._failed])
-        is_new = len(taken[:, encoding.shared].unique(dim=0)) < starting_batches(encoding)
-        if is_new or self._fills_the_space(self._pending):
-            return space_filling(encoding, domain, taken, self.seed, encoding.shared)
-        return self._planner(usable, domain).for_a_batch(count, self._pending)
-
-    def _next_run(self, usable: Domain, domain: Domain, pending: Tensor) -> Tensor:
-        if not self._fills_the_space(pending):
-            return self._planner(usable, domain).next_run(pending)
-        start = design_runs(self.encoding)
-        taken = torch.cat([self.done, pending, self._failed])
-        if len(self._failed) > start / 2 and len(self.done) and self.failures:
-            with suppress(NoFeasibleSetting):
-                safe = domain.where(lambda X: self.failures.safety(X, ratio=1.0, margin=0.0))
-                return space_filling(self.encoding, safe, taken, self.seed)
-        return space_filling(self.encoding, domain, taken, self.seed)
+        return Failures(self.done, self.failed, self.encoding.bounds)
 
     def decode_run(self, x: Tensor) -> NamedValues:
         """A repeat has to match its run to the last digit."""
@@ -187,14 +118,28 @@ class Advisor:
             )
         return setting
 
-    def caveats(self, environment: Environment) -> list[str]:
-        """What to know of the runs and their models, whichever setting is chosen."""
+    def findings(
+        self, environment: Environment, matters: Callable[[Suspect], bool] | None = None
+    ) -> list[Finding]:
+        """Of the runs and their models, whichever setting is chosen. `matters` is as in `about_suspects`."""
+        spec, encoding, surrogate = self.spec, self.encoding, self.surrogate
         return [
-            *cautions.about_suspects(self.surrogate),
-            *cautions.about_drift(self.surrogate),
-            *cautions.about_the_variation(self.encoding, self.finished),
-            *cautions.about_the_runs(self.encoding, self.surrogate, self._rough, self.done),
-            *cautions.unseen(self.spec, self.finished, environment),
+            *cautions.too_little(encoding, surrogate, self.done, spec.wanted),
+            # A limit that is poorly known leaves the value as it is.
+            *(
+                each._replace(bearing=Bearing.DOUBT)
+                for each in cautions.too_little(encoding, surrogate, self.done, spec.limits)
+            ),
+            *cautions.about_suspects(surrogate, matters),
+            *about_penalties(self._penalised),
+            *cautions.about_rounding(surrogate),
+            *cautions.about_the_noise(surrogate),
+            *cautions.about_drift(surrogate),
+            *cautions.about_blocks(surrogate),
+            *blind_spots(encoding, self.finished, self.done),
+            *cautions.about_the_deviations(encoding),
+            *cautions.about_the_runs(encoding, surrogate, self._rough, self.done),
+            *cautions.unseen(spec, self.finished, environment),
         ]
 
     def decide(self, criterion: Criterion, domain: Domain) -> Decision:
@@ -206,19 +151,19 @@ class Advisor:
 
     def assess(self, X: Tensor) -> Assessment:
         """What the settings `X` (`k x d`) are believed to deliver."""
-        return assess(self.criterion, X, self.noise_uncertainty)
+        return assess(self.criterion, X)
 
     def assess_goals(self, X: Tensor) -> Assessment:
         """For a trade-off: each goal's merit in the compromise at the settings `X`, `k x m`."""
-        return most_desirable(self.trade_off.goal, assess_goals(self.trade_off, X, self.noise_uncertainty))
+        return most_desirable(self.trade_off.goal, assess_goals(self.trade_off, X))
 
     @in_the_users_terms()
     def find_front(
         self, count: int, environment: Environment, trade_off: TradeOff, compromise: Decision | None = None
     ) -> Found:
         """It covers the `compromise`, which is the decision for `trade_off` in that environment."""
-        domain, search = self.encoding.domain_in(environment), (count, self.seed, self.noise_uncertainty)
-        return fronts.safe_front(trade_off, domain, self.failures, *search, compromise)
+        domain = self.encoding.domain_in(environment)
+        return fronts.safe_front(trade_off, domain, self.failures, count, self.seed, compromise)
 
     def front(self, count: int, environment: Environment, compromise: Decision) -> DataFrame:
         """With its warnings in `attrs`. It has no rows only if even the `compromise` misses a limit."""
@@ -230,15 +175,18 @@ class Advisor:
         if not found.meets_limits:
             forecasts = forecast(spec, surrogate, trade_off, found.X[nearest])
             table, unmet = table[:0].copy(), list(cautions.about_the_limits(spec, forecasts))
-        table.attrs["warnings"] = [
+        held_back = (
+            "Part of the predicted front may be where runs fail, so these settings keep clear of them."
+        )
+        findings = [
             *unmet,
             *fronts.assumed(spec, trade_off, ("acceptable",)),
             *fronts.far_from_the_runs(spec, trade_off, found.X[: len(table)], self.failures),
-            *["Part of the predicted front may be where runs fail, so these settings keep clear of them."]
-            * found.is_held_back,
-            *self.caveats(environment),
+            *[Finding(Bearing.NOTE, held_back)] * found.is_held_back,
+            *self.findings(environment),
             *cautions.nothing_varies(spec, trade_off),
         ]
+        table.attrs["warnings"] = sentences(findings)
         return table
 
     @torch.no_grad()
@@ -249,9 +197,9 @@ class Advisor:
         unset = Cubature(Scatter(left_out, X), 64)
         columns: dict[str, Tensor] = {}
         for name, model in self.surrogate.outcomes.items():
-            mean, sd = in_chunks(partial(_new_run, model, unset), X, model.belief.cost * unset.size).unbind(
-                -1
-            )
+            mean, sd = in_chunks(
+                partial(_new_run, model, unset), X, 8 * model.belief.cost * unset.size
+            ).unbind(-1)
             columns |= {f"{name}_mean": mean, f"{name}_sd": sd}
         settings, index = X.unique(dim=0, return_inverse=True)
         columns |= {name: values[index] for name, values in self.assess(settings)._asdict().items()}

@@ -33,6 +33,11 @@ def _of_all_runs(encoding: Encoding) -> tuple[float, float]:
     return effects, math.inf if encoding.measured else settings
 
 
+def main_effects(encoding: Encoding) -> int:
+    """Of all that a run sets, before any constraints."""
+    return int(_of_all_runs(encoding)[0])
+
+
 def starting_runs(encoding: Encoding) -> int:
     """How many distinct settings it takes before a model's answer is more than a guess."""
     effects, settings = _of_all_runs(encoding)
@@ -65,10 +70,7 @@ def starting_batches(encoding: Encoding) -> int:
 
 
 def has_untried_conditions(encoding: Encoding, X: Tensor) -> bool:
-    """Whether the runs `X` (`n x d`) lack a label of a noise factor, or never vary one.
-
-    A model takes such a factor to do little, and so would never ask for it.
-    """
+    """Whether the runs `X` (`n x d`) lack a label of a noise factor, or never vary one."""
     factors = {name: factor for name, factor in encoding.spec.noise.items() if not factor.by_column}
     counts = {name: len(X[:, encoding.columns[name]].unique(dim=0)) for name in factors}
     return any(counts[name] < len(set(factor.labels or factor.bounds)) for name, factor in factors.items())
