@@ -130,6 +130,30 @@ def test_a_rate_and_its_quantile_are_those_of_the_real_distribution(kind, rate):
     assert np.log(above(end - float(limited.estimate_slacks(x[None]))) / rate) == pytest.approx(0, abs=0.25)
 
 
+def steep_and_shallow(X):
+    """Near the middle, only the second way of failing has a slope, and it is by far the rarer."""
+    return torch.maximum(5 * (X[..., 1] - 3.1), 0.2 * (X[..., 0] - 4.5))
+
+
+# The function, the number of factors, its limit, and the chance of being below t.
+SYSTEMS = {
+    "four sides": (lambda X: X.abs().amax(-1), 2, 4.8, lambda t: (1 - 2 * sf(t)) ** 2),
+    "eight sides": (lambda X: X.abs().amax(-1), 4, 3.7, lambda t: (1 - 2 * sf(t)) ** 4),
+    "six parts": (lambda X: X.amax(-1), 6, 3.7, lambda t: (1 - sf(t)) ** 6),
+    "hidden": (steep_and_shallow, 2, 0.0, lambda t: (1 - sf(3.1 + t / 5)) * (1 - sf(4.5 + 5 * t))),
+}
+
+
+@pytest.mark.parametrize("system", SYSTEMS)
+def test_every_separate_region_of_failure_counts(system):
+    function, factors, end, below = SYSTEMS[system]
+    x, rate = double([0] * factors), 1 - below(end)
+    criterion = criterion_of([function], x, Gaussian(1.0))
+    assert rate_of(criterion, [Window(0, None, end, 1.0)], x) == pytest.approx(rate, rel=0.05)
+    searched = criterion.wanting(limits=[Limit(0, None, end, 1.0, 1 - rate)]).at_resolution(6)
+    assert 1 - below(end - float(searched.estimate_slacks(x[None]))) == pytest.approx(rate, rel=0.15)
+
+
 def test_the_cap_of_a_ball_has_its_volume():
     x = double([0] * 3)
     rate = rate_of(criterion_of([lambda X: X[..., 2]], x, Ball(1.0)), [Window(0, None, 0.96, 1.0)], x)
