@@ -130,11 +130,19 @@ def scores(
         return found
     # Draws afford few nodes. The best fit affords many, and shows what the few miss.
     fine = criterion.finer(min(factor, 8) if jointly else factor)
-    both = (
-        in_chunks(each.estimate, drawn.X, each.cost) if jointly else each.estimate(drawn.X)
-        for each in (fine, criterion)
-    )
-    return found + torch.sub(*both).squeeze(1)
+
+    def estimate(each: Criterion) -> Tensor:
+        return (in_chunks(each.estimate, drawn.X, each.cost) if jointly else each.estimate(drawn.X)).squeeze(
+            1
+        )
+
+    best = estimate(fine)
+    missed = best - estimate(criterion)
+    if jointly:
+        return found + missed
+    # The many have an error too, which is all that is left after many exact runs.
+    error = (best - estimate(fine.finer(0.5))).abs().maximum(missed.abs() / factor)
+    return found + missed + error * normal_draws(count, 1, 3, X).view(-1, *[1] * error.dim())
 
 
 @singledispatch

@@ -17,7 +17,7 @@ from robustbo_torch.optim.starts import around, rank
 _BELIEF = 0.9
 
 
-def _merits(criterion: Criterion, X: Tensor, count: int, is_rough: bool = False) -> Tensor:
+def merits(criterion: Criterion, X: Tensor, count: int, is_rough: bool = False) -> Tensor:
     """The value of each setting (`k x d`) times the goal's sign, in joint draws: `count x k`."""
     criterion = criterion.wanting(limits=criterion.needed_limits).unsmoothed()
     return criterion.goal.sign * criterion.goal.report(scores(criterion, X, count, True, is_rough))
@@ -34,7 +34,7 @@ def gain_over(criterion: Criterion, x: Tensor, other: Tensor, expected: float) -
     X = torch.stack([x, other])
     criterion = criterion.at_resolution(2).with_its_tail(X)
     criterion = criterion.refined(X, keep=6) if criterion.risk.is_worst_case else criterion
-    gains = -_merits(criterion, X, 4 * DRAWS).diff(dim=-1)[:, 0]
+    gains = -merits(criterion, X, 4 * DRAWS).diff(dim=-1)[:, 0]
     # Two yields that are both perfect in a draw tie.
     return summary(gains, x.new_tensor(expected)), float(((gains > 0).to(X) + (gains >= 0).to(X)).mean() / 2)
 
@@ -70,8 +70,8 @@ def potential(
             if len(X) > 400:
                 X = rank(X, in_chunks(criterion.estimate, X, criterion.cost), 400)[0]
             X = torch.cat([x[None], torch.cat([X, starts]).unique(dim=0)])
-            merits = _merits(rough, X, DRAWS // 4, is_rough=True)
-        gains = merits - merits[:, :1]
+            drawn = merits(rough, X, DRAWS // 4, is_rough=True)
+        gains = drawn - drawn[:, :1]
         # Challengers on one hill win in the same draws, so each draw's winner goes before any runner-up.
         most, winners = gains.max(-1)
         wins = torch.zeros_like(gains[0]).scatter_reduce(0, winners, most, "amax")
@@ -87,8 +87,8 @@ def potential(
         X = strongest(torch.cat([X, corners, near, promising_runs(criterion, domain, runs, 8)]), 12)
         X = torch.cat([X, around(domain, X, size // 3, seed + 1, (0.002, 0.2))])
     with torch.no_grad():
-        merits = _merits(criterion, strongest(X, size // 4), DRAWS // 2)
-    return float((merits.amax(-1) - merits[:, 0]).quantile(_BELIEF))
+        drawn = merits(criterion, strongest(X, size // 4), DRAWS // 2)
+    return float((drawn.amax(-1) - drawn[:, 0]).quantile(_BELIEF))
 
 
 def _within_hope(criterion: Criterion, domain: Domain, x: Tensor) -> tuple[Constraint, Tensor]:

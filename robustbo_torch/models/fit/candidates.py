@@ -34,6 +34,12 @@ class Candidate:
             self, **{name: value[rows] for name, value in vars(self).items() if name != "evidence"}
         )
 
+    @property
+    def idle(self) -> Tensor:
+        """As in `Observations`."""
+        none = self.theta.new_zeros(len(self.theta), 1, self.evidence.inputs.count)
+        return none if self.data.idle is None else self.data.idle
+
     @staticmethod
     def joined(parts: Sequence[Candidate]) -> Candidate:
         """The rows of all `parts`, which share their evidence."""

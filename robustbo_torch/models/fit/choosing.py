@@ -66,14 +66,9 @@ def leads_among(candidates: Sequence[Candidate]) -> tuple[Lead, ...]:
         if len(order):
             warps, theta = (torch.stack([getattr(candidates[i], n) for i in own]) for n in ("warp", "theta"))
             theta = theta.take_along_dim(order.unsqueeze(-1), 0)
-            idle = torch.stack([_idle_of(candidates[i]) for i in own]).take_along_dim(order[..., None, None], 0)
+            idle = torch.stack([candidates[i].idle for i in own]).take_along_dim(order[..., None, None], 0)
             leads.append(Lead(structures, warps.gather(0, order), theta, is_live[own].gather(0, order), idle))
     return tuple(leads)
-
-
-def _idle_of(candidate: Candidate) -> Tensor:
-    none = candidate.theta.new_zeros(len(candidate.theta), 1, candidate.evidence.inputs.count)
-    return none if candidate.data.idle is None else candidate.data.idle
 
 
 def follow_leads(
@@ -193,7 +188,15 @@ class _Search:
             )
         return torch.cat(scores).view(-1, problems).nan_to_num(-1e300)
 
-    def fit(self, evidence: Evidence, family: Family, warps: Tensor, alive: Tensor, start: Tensor, idle: Tensor | None = None) -> None:
+    def fit(
+        self,
+        evidence: Evidence,
+        family: Family,
+        warps: Tensor,
+        alive: Tensor,
+        start: Tensor,
+        idle: Tensor | None = None,
+    ) -> None:
         """Under each of `warps` (`k x B`) at once, which costs little more than one.
 
         Every number of `idle` inputs (`kB x 1 x inputs`) is as likely beforehand, and none as all others together.

@@ -80,7 +80,10 @@ class Evidence:
         self.mean = tensor_like(np.log(np.hstack([p.typical for p in everything])), data.X)
         self.precision = tensor_like(np.linalg.inv(block_diag(*priors)), data.X)
         self.limits = tensor_like(np.log(limits.T), data.X)
-        moves = [np.diag(np.log(p.if_idle / np.array(p.typical))) if p.if_idle else np.zeros((inputs.count, n)) for p, n in zip(everything, sizes, strict=True)]
+        moves = [
+            np.diag(np.log(p.if_idle / np.array(p.typical))) if p.if_idle else np.zeros((inputs.count, n))
+            for p, n in zip(everything, sizes, strict=True)
+        ]
         # inputs x P: how the prior's mean moves for each input that is idle.
         self.if_idle = tensor_like(np.hstack(moves), data.X)
         self._columns = tensor_like(block_diag(*members), data.X)

@@ -34,6 +34,12 @@ class Explanation:
         """`C x B`."""
         return torch.stack([candidate.score for candidate in self.candidates])
 
+    @property
+    def idle(self) -> Tensor:
+        """`B x inputs`: one for an input that no part of the blend depends on."""
+        idle = torch.stack([candidate.idle[:, 0] for candidate in self.candidates])
+        return idle.where(self.weights.unsqueeze(-1) > 0, 1).amin(0)
+
 
 @dataclass(frozen=True)
 class Description:

@@ -33,7 +33,9 @@ class Additive(Structure):
     def parameters(self, inputs: Inputs) -> list[Parameter]:
         return [
             Parameter("lengthscale", inputs.each(0.5), 0.7, LENGTHSCALE_LIMITS, 0.7),
-            Parameter("signal", inputs.each(1 / inputs.count), 2.0, (1e-12, SIGNAL_LIMITS[1]), 2.0, if_idle=1e-8),
+            Parameter(
+                "signal", inputs.each(1 / inputs.count), 2.0, (1e-12, SIGNAL_LIMITS[1]), 2.0, if_idle=1e-8
+            ),
         ]
 
     def matrix(self, settings: Settings, A: Tensor, B: Tensor) -> Tensor:

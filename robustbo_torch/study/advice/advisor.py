@@ -144,10 +144,20 @@ class Advisor:
 
     def decide(self, criterion: Criterion, domain: Domain) -> Decision:
         decision = decide(criterion, domain, self.failures, self.seed)
-        # In a new environment every setting is far from the runs.
-        if self.spec.environment:
-            return decision
-        return supported(decision, criterion, domain, self.failures, self.seed)
+        # In a new environment no setting has been run.
+        if not self.spec.environment:
+            decision = supported(decision, criterion, domain, self.failures)
+        return decision._replace(X=self._at_rest(decision.X, domain))
+
+    def _at_rest(self, x: Tensor, domain: Domain) -> Tensor:
+        """With each input that does nothing at today's value, or else mid-range. A search leaves it anywhere."""
+        is_free = self.surrogate.is_idle & domain.continuous
+        if not is_free.any() or domain.is_constrained or domain.pool is not None or self.failures:
+            return x
+        rest = (domain.low + domain.high) / 2
+        if self.spec.current:
+            rest = self.encoding.encode(DataFrame([self.spec.current]))[0].clamp(domain.low, domain.high)
+        return rest.where(is_free, x)
 
     def assess(self, X: Tensor) -> Assessment:
         """What the settings `X` (`k x d`) are believed to deliver."""

@@ -1,16 +1,22 @@
 """The setting to recommend, kept clear of failed runs and of gains that no run supports."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import torch
+from scipy.special import ndtr, ndtri
 from torch import Tensor
 
-from robustbo_torch.decisions.best import Best, best_setting
+from robustbo_torch.decisions.best import Best, best_setting, polished
 from robustbo_torch.decisions.criterion import Criterion
-from robustbo_torch.decisions.draws import assess
+from robustbo_torch.decisions.draws import DRAWS, REACH, failure_rate, summary
+from robustbo_torch.decisions.goals import Limit
+from robustbo_torch.decisions.integrators import RARE_ERROR
+from robustbo_torch.decisions.sign_off.gains import merits
+from robustbo_torch.decisions.tails import DEEPEST
 from robustbo_torch.numerics import in_chunks
 from robustbo_torch.optim.domain import Domain, NoFeasibleSetting
 from robustbo_torch.optim.feasibility import Feasibility
@@ -18,6 +24,11 @@ from robustbo_torch.study.advice.failures import LIKELY, SURE, Failures
 from robustbo_torch.study.errors import StudyError
 
 ALL_FAILED = "Runs have failed near every setting that is allowed. Make more runs until some work."
+_MOST_TIGHTENINGS = 2
+# The runs that are looked at as rivals of a recommendation, and those of them that are drawn beside it.
+_RIVALS, _RIVALS_DRAWN = 64, 3
+# A run wins by more than this share of the recommendation's uncertainty, which the nodes could not fake.
+_CLEARLY = 0.25
 
 
 class Decision(NamedTuple):
@@ -33,33 +44,87 @@ def decide(criterion: Criterion, domain: Domain, failures: Failures, seed: int) 
     if failures and not failures.is_clear(best.X[:1], criterion.scatter):
         best = _clear_of_failures(criterion, domain, failures, seed)
         return Decision(best.X[0], best.meets_limits, True)
+    if criterion.limits:
+        surer = within_limits(best, criterion.settings(domain))
+        best = surer if not failures or failures.is_clear(surer.X[:1], criterion.scatter) else best
     return Decision(best.X[0], best.meets_limits)
 
 
-def supported(
-    decision: Decision, criterion: Criterion, domain: Domain, runs: Failures, seed: int
-) -> Decision:
-    """`decision`, or the best setting that has been run, if that is surer to deliver than one far from all.
+@torch.no_grad()
+def within_limits(best: Best, domain: Domain) -> Best:
+    """`best`, moved until the whole posterior expects its limits to hold, and not just the best fit.
 
-    A search is drawn to wherever a trend runs on unchecked. Far means farther than any run is from the next,
-    and surer means by the bad end of the interval.
+    A limit that fails too often is asked for with as many more standard deviations as it lacks.
     """
-    if not criterion.goal.is_outcome or decision.is_held_back:
-        return decision
-    # Under any noise condition, a run is one of its setting.
-    if not is_remote(
-        decision.X, runs.worked.where(~criterion.scatter.replaces, decision.X).unique(dim=0), runs
+    stated = best.criterion
+    for _ in range(
+        _MOST_TIGHTENINGS if stated.draws_noise and best.X.dim() == 2 and best.meets_limits else 0
     ):
+        asked, joint = best.criterion.objective, stated.objective.together
+
+        def lack(limits: Sequence[Limit], probability: float, x: Tensor = best.X[0]) -> float:
+            rate = float(failure_rate(stated.yield_of(limits), x).value)
+            is_short = rate > (1 + REACH * RARE_ERROR) * (1 - probability)
+            return float(ndtri(probability) + ndtri(min(rate, 0.5))) if is_short else 0.0
+
+        lacks = [lack([limit], limit.probability) for limit in stated.limits]
+        lacks.append(lack(stated.limits, joint) if joint and stated.limits else 0.0)
+        if not any(lacks):
+            break
+        limits = [
+            replace(c, probability=_stricter(c.probability, more))
+            for c, more in zip(asked.limits, lacks, strict=False)
+        ]
+        tighter = best.criterion.wanting(
+            limits=limits, together=joint and _stricter(asked.together or joint, lacks[-1])
+        )
+        best = polished(Best(tighter.unrefined(), best.X[:1], best.meets_limits), domain)
+        if not best.meets_limits:
+            # The best fit does meet them, so the runs are only too few to be sure. The verdict says that.
+            return best._replace(meets_limits=~best.meets_limits)
+    return best
+
+
+def _stricter(probability: float, more: float) -> float:
+    return float(ndtr(min(ndtri(probability) + more, DEEPEST - 1)))
+
+
+@torch.no_grad()
+def supported(decision: Decision, criterion: Criterion, domain: Domain, runs: Failures) -> Decision:
+    """`decision`, or one of the best runs if the whole posterior prefers that.
+
+    A search follows the best fit, and is drawn to wherever its trend runs on unchecked. So a setting that is
+    farther from the runs than any of them is from the next has to win by the bad end of its interval too.
+    """
+    if decision.is_held_back or not criterion.draws_noise:
         return decision
-    tried = _tried(criterion, domain, runs.worked)
-    with suppress(NoFeasibleSetting):
-        near = best_setting(criterion, tried, runs.worked, seed)
-        _, *ends = assess(criterion, torch.stack([decision.X, near.X[0]]))
-        far_end, near_end = criterion.goal.report(torch.stack(ends)).amin(0)
-        is_safe = not runs or runs.is_clear(near.X[:1], criterion.scatter)
-        if near_end > far_end and near.meets_limits and is_safe:
-            return Decision(near.X[0], near.meets_limits, passed_over=decision.X)
-    return decision
+    domain = criterion.settings(domain)
+    tried = _tried(criterion, domain, domain.snap(runs.worked).unique(dim=0), _RIVALS).sample(0, 0)
+    is_allowed = Feasibility(domain, tried).violation(tried) == 0
+    if criterion.limits:
+        is_allowed &= (in_chunks(criterion.estimate_slacks, tried, criterion.cost) >= 0).all(-1)
+    rivals = [
+        x for x in tried[is_allowed][:_RIVALS_DRAWN] if not runs or runs.is_clear(x[None], criterion.scatter)
+    ]
+    if not rivals:
+        return decision
+    X = torch.stack([decision.X, *rivals])
+    judge = criterion.with_its_tail(X)
+    value, low, _ = summary(
+        merits(judge.refined(X, keep=2) if judge.risk.is_worst_case else judge, X, DRAWS // 2)
+    )
+    # Under any noise condition, a run is one of its setting.
+    settings = runs.worked.where(~criterion.scatter.replaces, decision.X).unique(dim=0)
+    is_far = criterion.goal.is_outcome and is_remote(decision.X, settings, runs)
+    best = int(value[1:].argmax()) + 1
+    is_beaten = value[best] - value[0] > _CLEARLY * max(value[0] - low[0], value.std())
+    if not (is_beaten or (is_far and low[best] > low[0])):
+        return decision
+    for limit in criterion.limits:
+        if failure_rate(criterion.yield_of([limit]), X[best]).value > 1 - limit.probability:
+            return decision
+    meets_limits = torch.ones_like(decision.meets_limits)
+    return Decision(X[best], meets_limits, passed_over=None if is_beaten else decision.X)
 
 
 def is_remote(x: Tensor, X: Tensor, runs: Failures) -> bool:
@@ -104,10 +169,10 @@ def _clear_of_failures(criterion: Criterion, domain: Domain, failures: Failures,
 
 
 @torch.no_grad()
-def _tried(criterion: Criterion, domain: Domain, runs: Tensor) -> Domain:
+def _tried(criterion: Criterion, domain: Domain, runs: Tensor, count: int = 256) -> Domain:
     """With only the best of `runs` (`n x d`), each moved to the nearest setting that `domain` allows."""
-    X = runs[in_chunks(criterion.estimate, runs, criterion.cost).argsort(descending=True)[:256]]
+    X = runs[in_chunks(criterion.estimate, runs, criterion.cost).argsort(descending=True)[:count]]
     if domain.pool is None:
         return replace(domain, pool=Feasibility(domain, X).restore(X))
     distances = torch.cdist(domain.to_unit(domain.snap(X)), domain.to_unit(domain.sample(0, 0)))
-    return replace(domain, pool=domain.pool[distances.argmin(-1).unique()])
+    return replace(domain, pool=domain.pool[[*dict.fromkeys(distances.argmin(-1).tolist())]])

@@ -226,6 +226,11 @@ class Surrogate:
         gps = [outcome.gp for outcome in self.outcomes.values()]
         self.model = gps[0] if len(gps) == 1 else ModelListGP(*gps)
 
+    @property
+    def is_idle(self) -> Tensor:
+        """`d`: the columns that no outcome's best fit depends on."""
+        return torch.stack([outcome.gp.is_idle for outcome in self.outcomes.values()]).all(0)
+
     def process_variance(self, X: Tensor) -> Tensor:
         """`... x d` to `... x m`."""
         return torch.stack([outcome.process_variance(X) for outcome in self.outcomes.values()], dim=-1)

@@ -23,6 +23,8 @@ from robustbo_torch.study.results import Environment
 _SEARCHED_WHOLLY = 9
 # A dearer choice has to gain this share of all that there is to gain.
 _SLIGHT = 1e-4
+# A failure rate that is not worth paying to cut.
+_NO_FAILURES = 1e-7
 
 
 class _Choices:
@@ -61,8 +63,17 @@ class _Choices:
         self.settings[pick] = x
         with torch.no_grad():
             exact = criterion.wanting(limits=criterion.needed_limits).unsmoothed().at_resolution(4)
-            value = criterion.goal.report(exact.estimate(x[None]))
-        return criterion.goal.sign * float(value) if meets_limits else -math.inf
+            value = criterion.goal.report(exact.with_its_tail(x[None]).estimate(x[None]))
+        return self.worth(float(value)) if meets_limits else -math.inf
+
+    def worth(self, value: float) -> float:
+        """Larger is better. A yield counts by its failures, of which a hundredth is a gain at any level."""
+        advisor = self._advisor
+        return (
+            -math.log(1 - value + _NO_FAILURES)
+            if advisor.spec.is_share
+            else advisor.criterion.goal.sign * value
+        )
 
 
 @in_the_users_terms()
@@ -92,7 +103,7 @@ def tolerance_table(advisor: Advisor, environment: Environment) -> DataFrame:
         for pick in best_for_cost(merits)
     }
     # What is reported is worked out more carefully than what was searched, and may rank them otherwise.
-    picks = best_for_cost({pick: criterion.goal.sign * values[0] for pick, values in found.items()})
+    picks = best_for_cost({pick: choices.worth(values[0]) for pick, values in found.items()})
     rows = [
         [
             costs[pick],

@@ -6,12 +6,14 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from robustbo_torch.decisions.draws import REACH
 from robustbo_torch.decisions.nodes import QuadratureRule
 from robustbo_torch.optim.feasibility import allowed_or
 from robustbo_torch.study.advice import cautions
 from robustbo_torch.study.advice.advisor import Advisor
 from robustbo_torch.study.advice.designs import distance_to_nearest
 from robustbo_torch.study.advice.findings import Bearing, Finding, sentences
+from robustbo_torch.study.advice.surrogate import OutcomeModel
 from robustbo_torch.study.results import Environment, NamedValues, Recommendation, Verdict
 
 # The widths of an interval that is narrow, and of one that says nothing, in the usual spread of the values.
@@ -20,6 +22,9 @@ _NARROW, _HOPELESS = 0.5, 2.5
 _OF_A_SHARE, _OF_A_DESIRABILITY = 0.16, 0.25
 # A run is near within this share of every range. A limit is at risk if it may fail so many times too often.
 _NEAR, _TOO_OFTEN = 0.1, 2.0
+# A yield's failures need not be known to that factor while they are surely fewer than this.
+_FEW_PPM = 10_000
+_MOST_COMPARED = 64
 _SURE_GAIN, _RUNS_TO_CONFIRM = 0.95, 3
 
 
@@ -59,26 +64,48 @@ def _usual_spread(advisor: Advisor) -> float:
     spec = advisor.spec
     if spec.is_trade_off or spec.is_share:
         return _OF_A_SHARE if spec.is_share else _OF_A_DESIRABILITY
-    total = 0.0
-    for name, outcome in spec.wanted.items():
-        model = advisor.surrogate.outcomes[name]
-        # A loop's later runs crowd around the best, and would make any interval look wide.
-        deciles = model.Y.quantile(model.Y.new_tensor([0.1, 0.9]))
-        total += outcome.weight * (float(deciles.diff()) / 2.56 or model.scale) ** 2
-    return total**0.5
+    models = advisor.surrogate.outcomes
+    return sum(each.weight * _spread_of(models[name]) ** 2 for name, each in spec.wanted.items()) ** 0.5
+
+
+def _spread_of(model: OutcomeModel) -> float:
+    # A loop's later runs crowd around the best, and would make any interval look wide.
+    return float(model.Y.quantile(model.Y.new_tensor([0.1, 0.9])).diff()) / 2.56 or model.scale
+
+
+@torch.no_grad()
+def _against_the_runs(advisor: Advisor, x: Tensor) -> Iterator[str]:
+    """Whether runs near `x` gave what is predicted there. This asks the cells, and not the model."""
+    encoding, surrogate = advisor.encoding, advisor.surrogate
+    is_set = ~surrogate.is_idle
+    is_set[encoding.factors] = False
+
+    def is_near(X: Tensor) -> Tensor:
+        return distance_to_nearest(encoding.domain, X.where(is_set, x), x[None], torch.inf) <= _NEAR
+
+    for name, model in surrogate.outcomes.items():
+        if not (near := is_near(model.X)).any():
+            yield "No run has been made at it or near it."
+            return
+        # Each run is compared with the setting under that run's own conditions.
+        mean, sd = model.new_run(x.where(is_set, model.X[near][-_MOST_COMPARED:])).unbind(-1)
+        gaps = model.Y[near, 0][-_MOST_COMPARED:] - mean
+        allowed = _NARROW * _spread_of(model) + REACH * sd + model.gp.step / 2
+        if (gaps > allowed).all() or (gaps < -allowed).all():
+            yield f"The runs near it do not bear out the {name} that is predicted there."
 
 
 def _open_questions(advisor: Advisor, x: Tensor, found: Recommendation, is_wide: bool) -> Iterator[str]:
     encoding, today = advisor.encoding, found.current
-    tried = advisor.done.clone()
-    tried[:, encoding.factors] = x[encoding.factors]
-    if distance_to_nearest(encoding.domain, x[None], tried, torch.inf) > _NEAR:
-        yield "No run has been made at it or near it."
+    yield from _against_the_runs(advisor, x)
     if is_wide:
         yield "Its value is known only roughly."
-    for name, probability in advisor.spec.limits.items():
-        if (found.outcomes[name].ppm_interval or (0, 0))[1] > _TOO_OFTEN * 1e6 * (1 - probability):
+    for name, use in found.outcomes.items():
+        most = (use.ppm_interval or (0, 0))[1]
+        if name in advisor.spec.limits and most > _TOO_OFTEN * 1e6 * (1 - advisor.spec.limits[name]):
             yield f"{name} may break its limit over twice as often as allowed."
+        elif name not in advisor.spec.limits and most > max(_TOO_OFTEN * (use.ppm or 0), _FEW_PPM):
+            yield f"{name} may be out of its limits over twice as often as expected."
     if today and today.is_allowed and today.inputs != found.inputs and today.chance_beaten < _SURE_GAIN:
         yield "It is not surely better than today's setting."
     yield from sentences(cautions.overconfidence(encoding, advisor.surrogate))
