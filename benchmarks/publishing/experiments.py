@@ -7,6 +7,7 @@ import numpy as np
 
 from benchmarks.harness.store import Result
 from benchmarks.publishing.comparisons import markdown, number
+from benchmarks.publishing.honesty import bands_tables, verdicts_table
 from benchmarks.publishing.order import grouped
 from benchmarks.publishing.planning import designs_table
 from benchmarks.publishing.sign_off import sign_off_tables
@@ -154,6 +155,8 @@ TABLES: dict[str, Callable[[list[Result]], str]] = {
     "surrogate": surrogate_tables,
     "strays": strays_table,
     "study": study_table,
+    "bands": bands_tables,
+    "verdicts": verdicts_table,
     "noise_factors": noise_factor_table,
     "trade_offs": trade_off_table,
     "sign_off": sign_off_tables,

@@ -11,12 +11,12 @@ from benchmarks.publishing.comparisons import markdown, number
 _BINS = (0.0, 0.6, 0.8, 0.95, 0.99, 1.0)
 
 
-def _pooled(results: list[Result]) -> dict[str, np.ndarray]:
+def pooled(results: list[Result]) -> dict[str, np.ndarray]:
     return {name: np.concatenate([each["final"][name] for each in results]) for name in results[0]["final"]}
 
 
 def _reliability(result: Result) -> str:
-    scores = _pooled([result])
+    scores = pooled([result])
     spans = [
         f"{scores[name].min():.3%} to {scores[name].max():.3%}" for name in ("excess", "failure", "promised")
     ]
@@ -38,7 +38,7 @@ def _stopping(results: list[Result]) -> Iterator[str]:
         *((each["problem"].removeprefix("stop_"), [each]) for each in results),
         ("**all**", results),
     ]:
-        scores = _pooled(shown)
+        scores = pooled(shown)
         own = {key: values[scores["stopped"] > 0] for key, values in scores.items()}
         figures = ["", "", ""]
         if len(own["used"]):
@@ -65,7 +65,7 @@ def _stopping(results: list[Result]) -> Iterator[str]:
 
 
 def _windows(result: Result) -> str:
-    scores = _pooled([result])
+    scores = pooled([result])
     own = {key: values[scores["found"] > 0] for key, values in scores.items()}
     rows = [
         [

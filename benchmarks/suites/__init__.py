@@ -1,6 +1,7 @@
 """Each suite has its problems, protocols and methods. `SUITES` advance by steps, `EXPERIMENTS` by seeds."""
 
 from benchmarks.suites import (
+    bands,
     designs,
     environment,
     expectation,
@@ -13,6 +14,7 @@ from benchmarks.suites import (
     sweet_spots,
     target,
     trade_offs,
+    verdicts,
     wind_farm,
     worst_case,
 )
@@ -31,6 +33,8 @@ EXPERIMENTS = {
     "surrogate": surrogate.EXPERIMENT,
     "strays": strays.EXPERIMENT,
     "study": study.EXPERIMENT,
+    "bands": bands.EXPERIMENT,
+    "verdicts": verdicts.EXPERIMENT,
     "noise_factors": noise_factors.EXPERIMENT,
     "trade_offs": trade_offs.EXPERIMENT,
     "sign_off": sign_off.EXPERIMENT,

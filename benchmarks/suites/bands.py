@@ -84,7 +84,7 @@ class Textbook:
         regression = terms(new)[:, fitted] @ np.linalg.lstsq(terms(X)[:, fitted], y, rcond=None)[0]
         truth, use = terms(new) @ coefficients, study.recommend().outcomes["y"]
         ours = study.predict(pd.DataFrame(new, columns=names)).y_mean.to_numpy()
-        low, high = getattr(use, "spread_interval", (np.nan, np.nan))
+        low, high = use.spread_interval
         return {
             "error": _error(ours, truth) / _error(regression, truth),
             "spread": use.spread / noise,

@@ -6,13 +6,14 @@ import pickle
 import numpy as np
 import pytest
 import torch
-from robustbo_torch.models.posterior.mixture import mixture_quantiles
 from scipy.optimize import brentq
 from scipy.special import ndtr
 from torch.testing import assert_close
 
 from robustbo_torch import Ball, Box, Gaussian, fit_gp, fit_surrogate, recommend
+from robustbo_torch.decisions.draws import summary
 from robustbo_torch.models.posterior.beliefs import read_beliefs
+from robustbo_torch.models.posterior.posterior import posterior_of
 from tests.reference import double
 
 LINE = double([[0], [1]])
@@ -22,7 +23,11 @@ POINTS = double([[0.12], [0.42], [0.7], [1.0]])
 
 def errors(model, points=POINTS, output=0):
     belief = read_beliefs(model, points)[output]
-    return mixture_quantiles(belief, points, False, [0.05, 0.95]) - belief.mean(points).unsqueeze(-1)
+    posterior = posterior_of(belief)
+    posterior.is_calibrated = False
+    # One point at a time, so that each has the evenly spaced normals.
+    draws = torch.cat([posterior.draws(posterior.with_members(x), 2048) for x in points.split(1, -2)], dim=-1)
+    return torch.stack(summary(draws.flatten(0, 1))[1:], dim=-1) - belief.mean(points).unsqueeze(-1)
 
 
 def mixture_by_quadrature(x, y, points):
