@@ -12,7 +12,7 @@ import psutil
 import pytest
 from click.testing import CliRunner
 
-from robustbo_torch import Study
+from robustbo_torch import Study, StudyError
 from robustbo_torch.cli import main
 from tests.study import simulators
 from tests.study.simulators import SPEC, wait_until
@@ -121,6 +121,33 @@ def test_under_a_time_limit_an_objective_is_still_its_dask_workers_task():
         study.run(lambda setting: time.sleep(60), 4, executor=client, timeout=0.1)
         study.run(lambda setting: 5, 5, executor=client, timeout=60)
     assert study.runs.y.tolist() == [1, 2, 3, "failed", 5] and "time limit" in study.runs.status[3]
+
+
+def test_a_dask_client_that_closes_during_a_run_is_named_and_the_run_is_made_again(tmp_path):
+    distributed = pytest.importorskip("distributed")
+    started, closed = tmp_path / "started", tmp_path / "closed"
+
+    def objective(setting):
+        started.touch()
+        wait_until(closed.exists)
+
+    def close():
+        wait_until(started.exists)
+        client.close()
+        closed.touch()
+
+    study = Study(SPEC)
+    options = {"processes": False, "protocol": "tcp", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with (
+        distributed.LocalCluster(n_workers=1, threads_per_worker=1, **options) as cluster,
+        distributed.Client(cluster) as client,
+        ThreadPoolExecutor() as threads,
+    ):
+        threads.submit(close)
+        with pytest.raises(StudyError, match=r"run 1 was not made: it was cancelled.*Dask client.*rerun"):
+            study.run(objective, 1, executor=client)
+    study.run(simulators.double, 1)
+    assert is_complete(study.runs, 1)
 
 
 def test_a_dask_cluster_finishes_the_study_although_a_worker_is_killed(tmp_path, command):

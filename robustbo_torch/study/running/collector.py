@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable
-from concurrent.futures import Future
+from concurrent.futures import CancelledError, Future
 from queue import Empty, SimpleQueue
 from typing import Any, NamedTuple
 
@@ -26,6 +26,15 @@ class Finished(NamedTuple):
     setting: Setting
     cells: dict[str, Any]
     status: str
+
+
+def _cause(error: BaseException) -> str:
+    """Why a run was lost, as a sentence. Executors often give no more than the kind of the error."""
+    if isinstance(error, StudyError):
+        return str(error)
+    if isinstance(error, CancelledError):
+        return "it was cancelled, as when an executor is shut down, or a Dask client or its scheduler closes."
+    return ": ".join(filter(None, (type(error).__name__, str(error).rstrip(".")))) + "."
 
 
 class Collector:
@@ -89,11 +98,8 @@ class Collector:
         except BaseException as error:
             # Dask gives up on a task that has killed several workers. No other error is the setting's.
             if type(error).__name__ != "KilledWorker":
-                cause = error if isinstance(error, StudyError) else f"{type(error).__name__}: {error}."
-                message = (
-                    f"run {setting.run} was not made: {printable(cause)} Mend that, and rerun to resume."
-                )
-                self.error = self.error or StudyError(message)
+                message = f"run {setting.run} was not made: {printable(_cause(error))}"
+                self.error = self.error or StudyError(f"{message} Mend that, and rerun to resume.")
                 return
             result = Result({}, "every worker that tried it died")
         cells, status = dict.fromkeys(self._spec.outcomes, FAILED), f"{FAILED}: {result.failure}"
