@@ -105,13 +105,9 @@ def _refuse_overwriting(output: Path | None, *sources: Path | None) -> None:
 
 
 def _write(output: Path, content: bytes) -> None:
-    from robustbo_torch.study.storage import refuse_if_open, unwritable
+    from robustbo_torch.study.storage import write_file
 
-    refuse_if_open(output)
-    try:
-        output.write_bytes(content)
-    except OSError as error:
-        raise unwritable(output, error) from None
+    write_file(output, content)
     click.echo(f"Wrote {printable(output)}.", err=True)
 
 

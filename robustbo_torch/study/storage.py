@@ -1,7 +1,7 @@
 """Reading and replacing files so that nothing is lost."""
 
 import os
-import stat
+import secrets
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -10,6 +10,7 @@ from typing import TypeVar
 
 from filelock import FileLock, Timeout
 
+from robustbo_torch.study.access import copy_access
 from robustbo_torch.study.errors import FileInUse, StudyError, printable
 
 T = TypeVar("T")
@@ -75,22 +76,33 @@ def refuse_if_open(path: Path | None) -> None:
                 )
 
 
+def file_lock(path: Path, timeout: float) -> FileLock:
+    """A lock that anyone may take. Its file is empty; who may write a table is for the table to say."""
+    return FileLock(path, timeout=timeout, mode=0o666)
+
+
 @contextmanager
 def locked(path: Path | None, suffix: str, timeout: float = 600) -> Iterator[None]:
     """Hold one of a file's locks against other threads and processes; nothing if there is no file."""
     if path is None:
         yield
         return
+    name = beside(path, suffix)
     try:
         # filelock would make a mistyped folder.
-        os.stat(beside(path, suffix).parent)
-        lock = FileLock(beside(path, suffix), timeout=timeout)
+        os.stat(name.parent)
+        lock = file_lock(name, timeout)
         lock.acquire(poll_interval=0.01)
     except Timeout:
         raise StudyError(
             f"{printable(path)}: another process has held its lock for {timeout:g} s. End that process."
         ) from None
     except OSError as error:
+        if isinstance(error, PermissionError) and os.path.exists(name):
+            raise StudyError(
+                f"{printable(path)}: cannot be locked, and is unchanged. The hidden file "
+                f"{printable(name.name)} beside it is somebody else's. Delete it while nothing is running."
+            ) from None
         raise unwritable(path, error) from None
     try:
         yield
@@ -103,12 +115,29 @@ def replace(path: Path, old: bytes | None, new: bytes) -> bool:
 
     Returns False, and changes nothing, if the content is no longer `old`: an editor takes no lock.
     """
-    real, temporary = Path(os.path.realpath(path)), beside(path, "tmp")
+    return _swap_in(path, new, "tmp", lambda: (path.read_bytes() if path.exists() else None) == old)
+
+
+def write_file(path: Path, content: bytes) -> None:
+    """Make or overwrite a file in one step. It takes no lock: of two writers, the later one wins."""
+    if not os.path.exists(path) or os.path.isfile(path):
+        _swap_in(path, content, f"{secrets.token_hex(4)}.tmp", lambda: True)
+        return
+    # A pipe or a device, such as /dev/stdout, has no content to lose, and must not be renamed over.
+    try:
+        path.write_bytes(content)
+    except OSError as error:
+        raise unwritable(path, error) from None
+
+
+def _swap_in(path: Path, content: bytes, suffix: str, is_still_wanted: Callable[[], bool]) -> bool:
+    """Write a copy beside the file, and rename it over the file."""
+    real, temporary = Path(os.path.realpath(path)), beside(path, suffix)
 
     def swap() -> bool:
         # Each attempt looks again, since the program that was in the way may have been saving.
         refuse_if_open(path)
-        if (real.read_bytes() if real.exists() else None) != old:
+        if not is_still_wanted():
             return False
         os.replace(temporary, real)
         return True
@@ -121,8 +150,8 @@ def replace(path: Path, old: bytes | None, new: bytes) -> bool:
         temporary.unlink(missing_ok=True)
         with temporary.open("xb") as file:
             if before:
-                _copy_access(before, temporary)
-            file.write(new)
+                copy_access(real, temporary)
+            file.write(content)
             file.flush()
             os.fsync(file.fileno())
         if not _patiently(swap):
@@ -134,16 +163,6 @@ def replace(path: Path, old: bytes | None, new: bytes) -> bool:
             temporary.unlink()
     _sync_folder(real.parent)
     return True
-
-
-def _copy_access(source: os.stat_result, path: Path) -> None:
-    # Only root may give a file away, but anyone may keep its group. Some file systems allow neither.
-    if os.name == "posix":
-        for owner in (-1, source.st_uid):
-            with suppress(OSError):
-                os.chown(path, owner, source.st_gid)
-    with suppress(OSError):
-        os.chmod(path, stat.S_IMODE(source.st_mode))
 
 
 def _sync_folder(folder: Path) -> None:

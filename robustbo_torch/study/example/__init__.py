@@ -1,13 +1,14 @@
 """A small study to try: its spec, and runs from its simulator."""
 
 import random
+from contextlib import ExitStack
 from importlib.resources import files
 from pathlib import Path
 
 from robustbo_torch.study.errors import StudyError, printable
 from robustbo_torch.study.example.simulator import evaluate
 from robustbo_torch.study.spec.schema import schema_text
-from robustbo_torch.study.storage import unwritable
+from robustbo_torch.study.storage import unwritable, write_file
 
 _RUNS = 51
 
@@ -23,7 +24,7 @@ def _table() -> str:
 
 
 def write_example(folder: Path) -> list[str]:
-    """Gives the names of the files. If any of them exists, none is written."""
+    """Gives the names of the files. If any of them exists, or cannot be written, none is."""
     contents = {name: (files(__name__) / name).read_text("utf-8") for name in ("study.toml", "simulator.py")}
     contents |= {"runs.csv": _table(), "spec.schema.json": schema_text()}
     try:
@@ -33,8 +34,12 @@ def write_example(folder: Path) -> list[str]:
         if folder.exists() and not folder.is_dir():
             raise StudyError(f"{printable(folder)}: is a file. Name a folder, which need not exist yet.")
         folder.mkdir(parents=True, exist_ok=True)
-        for name, text in contents.items():
-            (folder / name).write_text(text, encoding="utf-8")
     except OSError as error:
         raise unwritable(folder, error) from None
+    # Half an example would be in the way of the next attempt.
+    with ExitStack() as undo:
+        for name, text in contents.items():
+            write_file(folder / name, text.encode())
+            undo.callback((folder / name).unlink)
+        undo.pop_all()
     return list(contents)

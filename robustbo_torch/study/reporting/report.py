@@ -15,10 +15,8 @@ from robustbo_torch.study.reporting.charts import Charts
 from robustbo_torch.study.reporting.page import Html, aside, document, tag
 from robustbo_torch.study.results import Environment
 from robustbo_torch.study.spec import load_spec
-from robustbo_torch.study.storage import beside, locked, read_bytes, replace, unwritable
+from robustbo_torch.study.storage import unwritable, write_file
 from robustbo_torch.study.text import joined
-
-_MOST_BYTES = 10**8
 
 
 def write_report(
@@ -36,12 +34,7 @@ def write_report(
         *_sections(details.SECTIONS, analysis, charts),
     ]
     page = document(f"Robust settings for {joined(analysis.wanted)}", *parts).encode()
-    with locked(path, "lock"):
-        if not replace(path, read_bytes(path, _MOST_BYTES), page):
-            raise StudyError(f"{printable(path)}: another program is changing it. Choose another name.")
-    # Unlike a table, a page is written once, so its lock would only be litter.
-    with suppress(OSError):
-        beside(path, "lock").unlink()
+    write_file(path, page)
 
 
 def _sections(

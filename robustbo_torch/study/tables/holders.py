@@ -12,9 +12,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from filelock import FileLock, Timeout
+from filelock import Timeout
 
-from robustbo_torch.study.storage import beside, locked
+from robustbo_torch.study.storage import beside, file_lock, locked
 
 INTERRUPTED = "interrupted (a rerun makes it again)"
 _HOLDER = re.compile(
@@ -75,7 +75,7 @@ def is_alive(status: str, table: Path | None) -> bool:
     # Processes that a runner forked keep its lock, and may outlive it.
     if not (match["host"] == _host() and _has_ended(int(match["pid"]))):
         try:
-            with FileLock(path, timeout=0):
+            with file_lock(path, timeout=0):
                 pass
         except (Timeout, OSError):
             return True
