@@ -36,6 +36,24 @@ def test_a_draft_describes_its_table(tmp_path):
     assert Study(tomllib.loads(text.replace("# sd", "sd")), tmp_path / "runs.csv").spec.inputs["Temp"].sd > 0
 
 
+@pytest.mark.parametrize(
+    ("encoding", "headers"),
+    [
+        ("cp1251", ["Давление", "Прочность"]),
+        ("cp1253", ["χρόνος", "αντοχή"]),
+        ("cp1250", ["ciśnienie", "wytrzymałość"]),
+        ("cp932", ["時間", "ひずみ量"]),
+        ("cp1252", ["mise à froid", "m²"]),
+    ],
+)
+def test_a_draft_spells_the_headers_of_any_code_page(tmp_path, encoding, headers):
+    rows = [headers, *([f"{n / 7:.4f}", f"{n * n % 11 / 3:.4f}"] for n in range(40))]
+    (tmp_path / "runs.csv").write_text("".join(",".join(row) + "\n" for row in rows), encoding=encoding)
+    text = draft_spec(tmp_path / "runs.csv")
+    assert list(Study(tomllib.loads(text)).spec.headers.values()) == headers
+    assert f"read as {encoding}" in text
+
+
 FACTORS = {"heat": [1, 2] * 8, "speed": [1, 1, 2, 2] * 4}
 SHUFFLED = [(7 * i + 3) % 16 + 1 for i in range(16)]
 READINGS = [n * n % 17 + n / 4 for n in SHUFFLED]

@@ -58,6 +58,8 @@ VARIANTS = {
     "unicode_text.txt": TABS.replace("\n", "\r\n").encode("utf-16"),
     "utf16_big.csv": codecs.BOM_UTF16_BE + CLEAN.encode("utf-16-be"),
     "utf16_unmarked.csv": CLEAN.encode("utf-16-le"),
+    "utf16_big_unmarked.csv": (CLEAN + ",,\n" * 9).encode("utf-16-be"),
+    "dos_end.csv": GERMAN.encode("cp1252") + b"\x1a",
     "cp1252.csv": GERMAN.encode("cp1252"),
     "mac.csv": CLEAN.replace("\n", "\r").encode("mac_roman"),
     "stray_byte.csv": each_row(lambda row: [*row, "NOTE"]).encode().replace(b"NOTE", b"caf\xe9"),
@@ -114,11 +116,25 @@ def test_a_table_reads_the_same_however_it_was_saved_and_after_a_write(read, tmp
 
 
 @pytest.mark.parametrize(
-    ("encoding", "header"), [("cp1251", "Скорость"), ("cp1250", "Rychlost ř"), ("cp932", "速度")]
+    ("encoding", "header"),
+    [("cp1251", "Скорость"), ("cp1250", "Rychlost ř"), ("cp932", "速度"), ("cp932", "ｿｸﾄﾞ"), ("cp850", "µ")],
 )
 def test_the_spec_tells_code_pages_apart(read, encoding, header):
     spec = {**XY, "inputs": {"x": {"range": [0, 1], "column": header}}}
     assert read(f"{header};y\n0,5;2\n".encode(encoding), spec=spec).x.tolist() == [0.5]
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-8", "utf-16-le", "utf-16-be"])
+@pytest.mark.parametrize("first", ["lot", "BMI"])
+def test_notes_are_read_although_no_word_of_the_spec_tells_the_encoding(tmp_path, encoding, first):
+    text = f"{first},x,y,note\n" + "1,0.25,17.5,\n" * 30 + "2,0.5,2,résistance à la traction\n"
+    (tmp_path / "runs.csv").write_bytes(text.encode(encoding))
+    assert Study(XY, tmp_path / "runs.csv").runs.note[30] == "résistance à la traction"
+
+
+def test_a_byte_order_mark_outweighs_a_stray_byte_and_the_declared_encoding(read):
+    content = codecs.BOM_UTF8 + b"x,y,note\n1,2,caf\xe9\n"
+    assert read(content).x.tolist() == read(content, encoding="cp1251").x.tolist() == [1]
 
 
 def test_headers_that_differ_only_in_case_stay_apart(read):

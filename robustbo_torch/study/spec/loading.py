@@ -8,13 +8,14 @@ from typing import Any
 
 from pydantic import ValidationError
 
+from robustbo_torch.study.decoding import encoding_of
 from robustbo_torch.study.errors import StudyError, did_you_mean, printable, quoted
 from robustbo_torch.study.spec.as_typed import as_meant, parse_toml
 from robustbo_torch.study.spec.checks import Spec
 from robustbo_torch.study.spec.goals import GOALS
 from robustbo_torch.study.spec.statement import FORMAT
 from robustbo_torch.study.storage import read_bytes
-from robustbo_torch.study.text import joined, unicode_encoding
+from robustbo_torch.study.text import joined
 
 MAX_BYTES = 1_000_000
 
@@ -57,7 +58,7 @@ def _read_toml(path: Path) -> dict[str, Any]:
             f"{where}: there is no such file. Check the path, or draft a spec with robustbo init."
         )
     try:
-        text = content.decode(unicode_encoding(content) or "utf-8").lstrip("\ufeff")
+        text = content.decode(encoding_of(content, "utf-8")).lstrip("\ufeff")
     except UnicodeDecodeError as error:
         line = content.count(b"\n", 0, error.start) + 1
         raise StudyError(f"{where}, line {line}: the text is not UTF-8. Save the spec as UTF-8.") from None

@@ -5,11 +5,11 @@ import re
 from collections.abc import Iterable, Iterator
 from itertools import islice
 
+from robustbo_torch.study.decoding import encoding_of
 from robustbo_torch.study.errors import StudyError, quoted
 from robustbo_torch.study.numerals import read_numeral, write_numeral
 from robustbo_torch.study.spec.variables import TableOptions
 from robustbo_torch.study.tables.grid import TOP_ROWS, FileGrid, Score, check_size, is_blank
-from robustbo_torch.study.text import detect_encoding, unicode_encoding
 
 _LINE = re.compile(r"([^\r\n]*+)(\r\r\n|\r\n|\r|\n|\Z)")
 _PREAMBLE = re.compile(r'\ufeff*(?:"?sep=([^\r\n])"?[,;\t ]*(?:\r\r\n|\r\n|\r|\n|\Z))?', re.IGNORECASE)
@@ -87,7 +87,7 @@ class TextGrid(FileGrid):
         self._changed: set[int] = set()
 
     def _decode(self, where: str, content: bytes, declared: str | None, words: Iterable[str]) -> str:
-        name = codecs.lookup(unicode_encoding(content) or declared or detect_encoding(content, words)).name
+        name = codecs.lookup(encoding_of(content, declared, list(words))).name
         # These two would add a mark of their own to every piece that is encoded.
         self.encoding = {"utf-8-sig": "utf-8", "utf-16": "utf-16-le"}.get(name, name)
         # Bytes that spell nothing, in somebody's note, are carried through as they are.

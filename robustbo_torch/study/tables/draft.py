@@ -196,8 +196,8 @@ def _lines(grid: Grid, file_name: str, options: TableOptions) -> Iterator[str]:
     if settings:
         yield "\n[table]"
         yield from (f"{key} = {_toml(value)}" for key, value in settings.items())
-    if grid.encoding == "cp1252" and not options.encoding:
-        yield "\n# The table was read as cp1252. If names look wrong, draft again with --encoding."
+    if grid.encoding and not (grid.encoding.startswith("utf") or options.encoding):
+        yield f"\n# The table was read as {grid.encoding}. If names look wrong, draft again with --encoding."
     reasons = {"results": "numbers with gaps, perhaps another outcome"}
     if unused := [column for column in columns if column not in [*names, *repeats]]:
         yield "\n# Columns left out:"
