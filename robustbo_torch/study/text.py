@@ -5,7 +5,8 @@ import re
 import sys
 import unicodedata
 
-_IGNORED = re.compile(r"[\s_\u200b-\u200f\u2060\ufeff]+")
+# _x000D_ is a workbook's carriage return, which gets into exported tables and drafted specs as it is.
+_IGNORED = re.compile(r"_x000D_|[\s_\u200b-\u200f\u2060\ufeff]")
 
 
 def folded(text: str) -> str:

@@ -13,6 +13,7 @@ from robustbo_torch import Study, StudyError
 from robustbo_torch.study.spec import ROW, SIDE, STATE, load_spec
 from robustbo_torch.study.tables.grid import MAX_BYTES, MAX_COLUMNS, MAX_ROWS
 from robustbo_torch.study.tables.table import open_table, read_pool
+from tests.study.workbooks import part, respelled, save
 
 SPEC = {
     "inputs": {
@@ -187,6 +188,27 @@ def test_what_cannot_be_read_is_named(read, content, message):
 def test_an_unknown_label_is_named(read):
     with pytest.raises(StudyError, match=r'row 3: resin is "PLA y".*Did you mean "PLA x"'):
         read(CLEAN.replace("PLA x", "PLA y"), spec=SPEC)
+
+
+def test_a_strict_workbook_is_named(tmp_path):
+    path = save(tmp_path / "runs.xlsx", [["x", "y"], [1, 2]])
+    respelled(
+        path, r"schemas.openxmlformats.org/(officeDocument|spreadsheetml)/2006", r"purl.oclc.org/ooxml/\1"
+    )
+    with pytest.raises(StudyError, match=r"Strict Open XML.*Save As"):
+        Study(XY, path)
+
+
+@pytest.mark.parametrize("column", ["wall (mm)", "wall_x000D_\n(mm)"])
+def test_control_characters_in_a_workbook_are_read_and_written_as_excel_spells_them(tmp_path, column):
+    labels = ["one\rtwo", "lot_x0041_"]
+    spec = {**XY, "inputs": {"x": {"range": [0, 1], "column": column}, "k": {"values": labels}}}
+    path = save(tmp_path / "runs.xlsx", [["wall\r\n(mm)", "k", "y", "note"], [1, labels[0], 2, "a\r\nb"]])
+    for label in labels:
+        Study(spec, path).tell({"x": 0.5, "k": label}, {"y": 3})
+    runs = Study(spec, path).runs
+    assert runs.k.tolist() == [labels[0], *labels] and runs.note[0] == "a\r\nb"
+    assert "one_x000D_two" in part(path) and "lot_x005F_x0041_" in part(path)
 
 
 def test_the_spec_chooses_among_sheets(read):

@@ -6,8 +6,10 @@ import pandas as pd
 import pytest
 
 from robustbo_torch import Study, StudyError
+from robustbo_torch.study.spec import load_spec
+from robustbo_torch.study.tables.table import open_table
 from tests.study.simulators import SPEC
-from tests.study.workbooks import TWO_OUTCOMES, opened, save
+from tests.study.workbooks import TWO_OUTCOMES, opened, respelled, save
 
 RAW = [["sample", "force"], ["a", 4], ["b", None], ["c", 0]]
 
@@ -193,3 +195,91 @@ def test_an_average_that_passes_over_a_bound_is_warned_of(tmp_path):
     rows = [["x", "p", "q", "y"], [0.1, 1, 3, (mean, 2)], [0.5, "<0.01", 4, (mean, 4)]]
     warnings = Study(SPEC, save(tmp_path / "runs.xlsx", rows)).recommend().warnings
     assert [text[:5] for text in warnings if "a bound" in text] == ["Row 3"]
+
+
+def read(path):
+    """The outcomes, with None for a pending one, and what the user is told of them."""
+    records = open_table(load_spec(SPEC), path).read()
+    return [None if math.isnan(y) else y for y in records.data.y], records.grid.notes
+
+
+@pytest.mark.parametrize(
+    "formula",
+    ["=MAX({}!B:B)", "=MIN({}!$B$1:$B$50)/A@", "=MAX({}!C:C)", "={}!$D$1", "=3*{}!$B$3", "=LARGE({}!B:B,1)"],
+)
+def test_a_run_waits_for_a_sheet_of_its_own(tmp_path, formula):
+    def log(force):
+        return [[0, "force", "twice", ("=MAX(B:B)", force or 0)], [], [1, force, ("=2*B3", 2 * (force or 0))]]
+
+    rows = [["x", "y"], [0.5, (formula.format("made"), 4)], [0.25, (formula.format("தரவு"), 0)]]
+    path = save(tmp_path / "runs.xlsx", rows, **{"made": log(4), "தரவு": log(None)})
+    assert read(path)[0] == [4, None]
+
+
+def test_constants_that_all_runs_share_may_be_empty(tmp_path):
+    rows = [["x", "reading", "y"], *([x, 4 * x, ("=B@+SUM(extra!$A:$A)", 4 * x)] for x in (0.25, 0.5))]
+    outcomes, notes = read(save(tmp_path / "runs.xlsx", rows, extra=[["offsets"]]))
+    assert outcomes == [1, 2] and "uses extra!A2, which is empty" in notes[0]
+
+
+@pytest.mark.parametrize(
+    ("formula", "shown", "expected", "note"),
+    [
+        ("=SUMIF(raw!A:A,C2,raw!B:B)", 6, 6, "cannot follow"),
+        # LibreOffice, unlike Excel, finds no row for these.
+        ("=SUMIF(raw!A:A,C2,raw!B:B)", 0, None, "spell them alike"),
+        ("=AVERAGEIFS(raw!B:B,raw!A:A,C2)", "#DIV/0!", None, "spell them alike"),
+        ("=IFERROR(VLOOKUP(C2,raw!A:B,2,0),-1)", -1, None, "spell them alike"),
+    ],
+)
+def test_a_key_that_is_a_number_here_and_text_there(tmp_path, formula, shown, expected, note):
+    rows = [["x", "y", "id"], [0.5, (formula, shown), 7], [0.1, ("=1+1", 2)]]
+    outcomes, notes = read(save(tmp_path / "runs.xlsx", rows, raw=[["07", 6]]))
+    assert outcomes == [expected, 2] and note in notes[0]
+
+
+@pytest.mark.parametrize(
+    ("formula", "note"),
+    [
+        ("=AVERAGE(B@:C@)", "uses C2, which is empty"),
+        ("=IF(A@>0,B@,2*C@)", "uses C2, which is empty"),
+        ('=INDIRECT("B"&ROW())', "cannot follow"),
+        ("=[1]log!B@", "cannot follow"),
+        ("=SUMPRODUCT((raw!$A$2:$A$4=B@)*raw!$B$2:$B$4)", "cannot follow"),
+    ],
+)
+def test_a_result_that_may_lack_a_reading_is_told_once_a_column_and_for_each_zero(tmp_path, formula, note):
+    rows = [["x", "p", "q", "y"], *([0.5, y, None, (formula, y)] for y in (3, 4, 0))]
+    outcomes, notes = read(save(tmp_path / "runs.xlsx", rows, raw=RAW))
+    assert outcomes == [3, 4, 0] and [text[:5] for text in notes] == ["Row 2", "Row 4"] and note in notes[0]
+
+
+def test_a_result_that_has_all_its_readings_needs_no_word(tmp_path):
+    formula = "=ERF(AVERAGE(B@:C@)/MAX(raw!$B:$B))"
+    rows = [["x", "p", "q", "y"], [0.5, 0, 0, (formula, 0)], [0.25, 3, 5, (formula, 0.84)]]
+    assert read(save(tmp_path / "runs.xlsx", rows, raw=RAW)) == ([0, 0.84], [])
+
+
+def test_the_marked_cells_of_a_volatile_array_wait_for_their_own_readings(tmp_path):
+    def array(book, sheet):
+        sheet.write_array_formula("C2:C4", "{=B2:B4+0*NOW()}", None, 3)
+
+    path = save(tmp_path / "runs.xlsx", [["x", "reading", "y"], [0.1, 3], [0.2], [0.3, 0]], array)
+    respelled(path, '(<c r="C[34]">)', r'\1<f ca="1"/>')
+    assert read(path)[0] == [3, None, 0]
+    Study(SPEC, path).tell({"x": 0.4}, {"y": 8})
+    assert read(path)[0] == [3, None, 0, 8]
+
+
+@pytest.mark.parametrize(("properties", "is_told"), [("", 1), ("<calcPr/>", 1), ('<calcPr calcId="9"/>', 0)])
+def test_zeros_that_a_spreadsheet_saved_are_results(tmp_path, properties, is_told):
+    path = save(tmp_path / "runs.xlsx", [["x", "rejects", "y"], [0.1, 0, ("=B2/20", 0)]])
+    outcomes, notes = read(respelled(path, "<calcPr.*?>", properties))
+    assert outcomes == [0] and ["Recalculate Hard" in note for note in notes] == [True] * is_told
+
+
+def test_empty_text_is_a_result_and_no_value_is_none(tmp_path):
+    path = save(tmp_path / "runs.xlsx", [["x", "y"], [0.1, ('=IF(A2<1,"",2)', "blank")]])
+    assert read(respelled(path, "<v>blank</v>", "<v></v>"))[0] == [None]
+    with pytest.raises(StudyError, match="never calculated"):
+        read(respelled(path, "<v></v>", ""))

@@ -8,8 +8,9 @@ import pytest
 from openpyxl.utils import range_boundaries
 
 from robustbo_torch import Study, StudyError
+from robustbo_torch.study.tables.xlsx.formulas import moved
 from tests.study.simulators import SPEC, double
-from tests.study.workbooks import fill, needs_libreoffice, opened, save, saved_by_libreoffice
+from tests.study.workbooks import fill, needs_libreoffice, opened, part, respelled, save, saved_by_libreoffice
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*extension is not supported")
 
@@ -47,11 +48,6 @@ def lab_book(path, has_totals=True):
         book.define_name("best", "=runs!$G$11")
 
     return save(path, [["Pull tests"]], finish, summary=[[("=runs!G11*2", 60), ("=AVERAGE(Runs[x])", 0.5)]])
-
-
-def part(path, name):
-    with zipfile.ZipFile(path) as archive:
-        return archive.read(name).decode()
 
 
 @pytest.mark.parametrize("has_totals", [False, True])
@@ -132,6 +128,76 @@ def test_an_array_formula_is_not_cut_to_make_room(tmp_path):
     with pytest.raises(StudyError, match=r"row 5: .* array formula in column 5"):
         Study(SPEC, path).ask()
     assert path.read_bytes() == before
+
+
+@pytest.mark.parametrize(
+    ("before", "after"), [("A3:XFD4", "A3:XFD5"), ("A6:XFD6", "A7:XFD7"), ("B1:B1048576",) * 2]
+)
+def test_a_rule_on_whole_rows_or_columns_keeps_both_corners(tmp_path, before, after):
+    def rule(book, sheet):
+        sheet.data_validation(before, {"validate": "decimal", "criteria": ">", "value": 0})
+
+    path = save(tmp_path / "runs.xlsx", [["x", "y"], *RUNS, [None, ("=SUM(B2:B4)", 6)]], rule)
+    Study(SPEC, path).tell({"x": 0.1}, {"y": 5})
+    assert [str(rule.sqref) for rule in opened(path).data_validations.dataValidation] == [after]
+
+
+def test_an_empty_last_row_drops_off_the_sheet(tmp_path):
+    rows = [["x", "y"], *RUNS, [None, ("=SUM(B2:B4)", 6)]]
+    path = save(tmp_path / "tall.xlsx", rows, lambda book, sheet: sheet.set_row(2**20 - 1, 30))
+    Study(SPEC, path).tell({"x": 0.1}, {"y": 5})
+    assert re.findall(r'<row r="(\d+)"', part(path)) == list("123456")
+    assert '<dimension ref="A1:D1048576"' in part(path)
+
+
+@pytest.mark.long
+def test_a_last_row_that_holds_something_is_not_pushed_off_the_sheet(tmp_path):
+    rows = [["x", "y"], *RUNS, [None, ("=SUM(B2:B4)", 6)]]
+    path = save(tmp_path / "full.xlsx", rows, lambda book, sheet: sheet.write("H1048576", "end"))
+    before = path.read_bytes()
+    with pytest.raises(StudyError, match="row 1,048,576: another run would push this row off"):
+        Study(SPEC, path).tell({"x": 0.1}, {"y": 5})
+    assert path.read_bytes() == before
+
+
+@pytest.mark.parametrize(("x", "merged"), [(0.5, "B2:B3"), (0.75, "B3:B4")], ids=["old run", "new run"])
+def test_no_value_is_written_under_a_merged_cell(tmp_path, x, merged):
+    rows = [["x", "y"], [0.25, 1], [0.5]]
+    path = save(tmp_path / "runs.xlsx", rows, lambda book, sheet: sheet.merge_range(merged, None))
+    before = path.read_bytes()
+    with pytest.raises(StudyError, match="column 2 lies under the merged cell B"):
+        Study(SPEC, path).tell({"x": x}, {"y": 2})
+    assert path.read_bytes() == before
+
+
+def test_a_run_whose_number_would_be_hidden_goes_without(tmp_path):
+    rows = [["x", "y", "run"], *RUNS[:2]]
+    path = save(tmp_path / "runs.xlsx", rows, lambda book, sheet: sheet.merge_range("C2:C3", 1))
+    Study(SPEC, path).tell({"x": 0.75}, {"y": 3})
+    assert Study(SPEC, path).runs.run.fillna(0).tolist() == [1, 0, 2]
+
+
+def test_a_table_without_data_gives_up_its_stand_in_row(tmp_path):
+    def table(book, sheet):
+        sheet.add_table("A1:B2", {"columns": [{"header": "x"}, {"header": "y"}]})
+
+    path = respelled(save(tmp_path / "runs.xlsx", [], table), "<table ", '<table insertRow="true" ')
+    Study(SPEC, path).ask()
+    assert not opened(path).tables["Table1"].insertRow
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "A{0}:INDEX(B:B,C{0})+INDEX(A:A,2):B{0}",
+        "'it''s'!A{0}&\"A1\"&first:last!$B{0}&डेटा!A{0}",
+        "A{0}\n+B{0}\r\n*  12.5E+3",
+        "Runs[[#This Row],[a'[b]]+A{0}+Runs[a']b]",
+        "IFERROR(A{0},#SPILL!)+raw!#REF!+LOG10(A$1)+{{1,2;3,4}}",
+    ],
+)
+def test_a_copy_of_a_formula_differs_only_in_its_rows(formula):
+    assert moved(formula.format(2), 7) == formula.format(9)
 
 
 def as_excel_saves(path):

@@ -1,7 +1,9 @@
 """Workbooks whose formulas have stored results, as a spreadsheet leaves them."""
 
+import re
 import shutil
 import subprocess
+import zipfile
 
 import openpyxl
 import pytest
@@ -9,6 +11,7 @@ import xlsxwriter
 
 from tests.study.simulators import SPEC
 
+SHEET = "xl/worksheets/sheet1.xml"
 TWO_OUTCOMES = {**SPEC, "outcomes": {**SPEC["outcomes"], "z": {"goal": "limit", "high": 100}}}
 needs_libreoffice = pytest.mark.skipif(not shutil.which("soffice"), reason="LibreOffice is not installed")
 
@@ -37,6 +40,24 @@ def save(path, rows, finish=None, **others):
 
 def opened(path, **options):
     return openpyxl.load_workbook(path, **options)["runs"]
+
+
+def part(path, name=SHEET):
+    with zipfile.ZipFile(path) as archive:
+        return archive.read(name).decode()
+
+
+def respelled(path, pattern, replacement):
+    """The workbook as another program would spell it."""
+    with zipfile.ZipFile(path) as archive:
+        parts = {
+            name: re.subn(pattern, replacement, archive.read(name).decode()) for name in archive.namelist()
+        }
+    assert any(count for _, count in parts.values())
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, (text, _) in parts.items():
+            archive.writestr(name, text)
+    return path
 
 
 def saved_by_libreoffice(folder, *paths):

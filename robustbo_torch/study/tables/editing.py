@@ -63,7 +63,8 @@ class Editor:
         column = self._column(RUN)
         self._column(STATUS)
         for index, row in enumerate([] if self._is_numbered else self.records.rows):
-            if not text_of(self._grid.get(row, column)) and not self._grid.has_formula(row, column):
+            is_taken = self._grid.has_formula(row, column) or self._grid.is_hidden(row, column)
+            if not (is_taken or text_of(self._grid.get(row, column))):
                 self._last_number += 1
                 self._numbers[index] = self._last_number
                 self._set(row, RUN, self._last_number)

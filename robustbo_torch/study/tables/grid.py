@@ -94,12 +94,16 @@ class Grid:
             height -= 1
         return height, max(map(used_width, self.rows), default=0)
 
-    # The rest matters only where cells can hold formulas.
+    # The rest matters only in a workbook.
 
     def settle(self, header_row: int, settings: Collection[int], outcomes: Collection[int]) -> None:
         """Learn the study's columns, and empty their cells that show a value which is no run's."""
 
     def has_formula(self, row: int, column: int) -> bool:
+        return False
+
+    def is_hidden(self, row: int, column: int) -> bool:
+        """Whether the cell lies under a merged one."""
         return False
 
     def free_row(self) -> int:

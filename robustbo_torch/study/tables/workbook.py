@@ -23,6 +23,7 @@ from robustbo_torch.study.tables.grid import (
 )
 from robustbo_torch.study.tables.xlsx.block import Block
 from robustbo_torch.study.tables.xlsx.book import Book
+from robustbo_torch.study.tables.xlsx.markup import shown_text
 from robustbo_torch.study.tables.xlsx.readings import Readings
 from robustbo_torch.study.tables.xlsx.references import ROWS, Place
 from robustbo_torch.study.tables.xlsx.sifting import is_put_off, sift
@@ -30,6 +31,12 @@ from robustbo_torch.study.tables.xlsx.writing import write
 from robustbo_torch.study.text import folded
 
 MAX_UNPACKED_BYTES = 500_000_000
+# XlsxWriter, known by this number, stores 0 as the result of every formula.
+_XLSXWRITER = "124519"
+_ALL_ZEROS = (
+    "Every formula shows 0. If a script wrote the workbook, LibreOffice may have kept its placeholders: "
+    "choose Data > Calculate > Recalculate Hard, and save."
+)
 
 
 def _new_workbook(sheet: str | None) -> bytes:
@@ -42,14 +49,17 @@ def _new_workbook(sheet: str | None) -> bytes:
 def _read_rows(where: str, sheet: Any, count: int) -> Rows:
     # Some programs state a wrong size, and openpyxl would believe it.
     sheet.reset_dimensions()
-    rows, cells = [], 0
-    for values in islice(sheet.iter_rows(values_only=True), count):
-        cells += len(values)
-        rows.append(list(values[: used_width(values)]))
+    rows: Rows = []
+    cells = 0
+    # LibreOffice often ends a sheet with an empty row 1,048,576, so the rows before it must cost little.
+    for row, values in enumerate(islice(sheet.iter_rows(values_only=True), count)):
         if values:
-            check_size(where, columns=len(rows[-1]), cells=cells)
-    while rows and not rows[-1]:
-        rows.pop()
+            cells += len(values)
+            width = used_width(values)
+            check_size(where, columns=width, cells=cells)
+            if width:
+                rows += [[] for _ in range(row - len(rows))]
+                rows.append([shown_text(v) if isinstance(v, str) else v for v in values[:width]])
     return rows
 
 
@@ -105,6 +115,11 @@ class WorkbookGrid(FileGrid):
                     f"{where}: unpacks to more than the limit of {MAX_UNPACKED_BYTES // 10**6} MB. "
                     "Copy the runs to a workbook of their own."
                 )
+            if b"purl.oclc.org/ooxml" in archive.read("_rels/.rels"):
+                raise StudyError(
+                    f"{where}: is a Strict Open XML workbook, which cannot be read. In Excel, choose Save As "
+                    'and the type "Excel Workbook".'
+                )
         self._source = openpyxl.load_workbook(
             BytesIO(content), read_only=True, data_only=True, keep_links=False
         )
@@ -124,9 +139,7 @@ class WorkbookGrid(FileGrid):
             source = next(sheet for sheet in self._source.worksheets if sheet.title.casefold() == key)
             grid, sheet = Grid(source.title, _read_rows(self.where, source, ROWS)), self._book.sheet(key)
             results = {place: sheet.cell(*place).result for place in sheet.formulas}
-            # XlsxWriter, known by this number, stores 0 as the result of every formula.
-            are_placeholders = self._source.calculation and self._source.calculation.calcId == 124519
-            are_placeholders = are_placeholders and set(results.values()) <= {"0", None}
+            are_placeholders = self._book.calculator == _XLSXWRITER and set(results.values()) <= {"0", None}
             for (row, column), result in results.items():
                 if result is None or are_placeholders:
                     grid.set(row, column, None)
@@ -140,10 +153,17 @@ class WorkbookGrid(FileGrid):
             readings = Readings(self._book, self._values, self._key, {*settings, *block.own})
             sift(self, block, readings, lambda key: self._values(key).where)
             block.find_end()
+            results = {self._sheet.cell(*place).result for place in self._sheet.formulas}
+            is_used = any(self.get(*place) == 0 for place in self._sheet.formulas if place[1] in block.used)
+            if is_used and results <= {"0", None} and not self._book.calculator:
+                self.notes.append(_ALL_ZEROS)
 
     def has_formula(self, row: int, column: int) -> bool:
         is_inserted = self._block and self._block.is_inserted(row)
         return (row, column) in self._sheet.formulas and not is_inserted
+
+    def is_hidden(self, row: int, column: int) -> bool:
+        return bool(self._block and self._block.merge_over(row, column))
 
     def end(self) -> tuple[int, int]:
         height, width = super().end()
@@ -166,6 +186,11 @@ class WorkbookGrid(FileGrid):
         self._own_rows.add(row)
 
     def set(self, row: int, column: int, value: float | str | None, decimal: str = ".") -> None:
+        if self._block and (merged := self._block.merge_over(row, column)):
+            raise StudyError(
+                f"{self.where}, row {row + 1}: column {column + 1} lies under the merged cell {merged}, "
+                "where nobody would see its value. Unmerge that cell."
+            )
         if self.has_formula(row, column):
             is_ours = row in self._own_rows or is_put_off(self._sheet.cell(row, column))
             if not (is_ours and self._block and self._block.is_filled(row, column)):

@@ -11,8 +11,9 @@ from robustbo_torch.study.tables.cells import is_number
 from robustbo_torch.study.tables.grid import Grid, text_of
 from robustbo_torch.study.tables.layout import match_columns, run_rows
 from robustbo_torch.study.tables.xlsx.book import Book
+from robustbo_torch.study.tables.xlsx.formulas import moved
 from robustbo_torch.study.tables.xlsx.markup import attributes_of, element
-from robustbo_torch.study.tables.xlsx.references import Area, Place, moved, read_area
+from robustbo_torch.study.tables.xlsx.references import ROWS, Area, Place, read_area
 
 
 class Block:
@@ -105,6 +106,11 @@ class Block:
             read_area(attributes_of(match)["ref"]) for match in element("mergeCell").finditer(self.sheet.tail)
         ]
 
+    def merge_over(self, row: int, column: int) -> Area | None:
+        """The merged cell that hides a place, which counts rows as they are once the block has grown."""
+        areas = (area.pushed(self.inserted.start, len(self.inserted)) for area in self._merged)
+        return next((area for area in areas if area.holds(row, column) and area[:2] != (row, column)), None)
+
     def _is_spare(self, row: int) -> bool:
         """Whether the row holds nothing, or only what was filled down in advance."""
         if any(
@@ -136,7 +142,14 @@ class Block:
         """Take the row at `stop` for a run. True if it has to be inserted."""
         row = self.stop
         self.stop += 1
-        if not self.inserted and may_reuse and self._is_spare(row):
+        is_spare = not self.inserted and may_reuse and self._is_spare(row)
+        last = ROWS - 1 - len(self.inserted)
+        if row >= ROWS or not (is_spare or self.sheet.is_unused(last)):
+            raise StudyError(
+                f"{self.grid.where}, row {last + 1:,}: another run would push this row off the sheet. "
+                "Move its cells up, or clear them."
+            )
+        if is_spare:
             return False
         if not self.inserted:
             for place, first in self.sheet.formulas.items():

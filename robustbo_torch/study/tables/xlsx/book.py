@@ -9,18 +9,11 @@ from io import BytesIO
 from typing import NamedTuple
 from zipfile import ZIP_DEFLATED, ZipFile
 
+from openpyxl.utils.escape import unescape
+
+from robustbo_torch.study.tables.xlsx.formulas import Token, tokens
 from robustbo_torch.study.tables.xlsx.markup import attributes_of, element, text_in
-from robustbo_torch.study.tables.xlsx.references import (
-    BRACKETED,
-    COLUMNS,
-    ROWS,
-    Area,
-    Place,
-    function_of,
-    read_area,
-    sheet_of,
-    tokens,
-)
+from robustbo_torch.study.tables.xlsx.references import COLUMNS, ROWS, Area, Place, read_area
 from robustbo_torch.study.tables.xlsx.sheet import Sheet
 
 _WHOLE_SHEET = Area(0, 0, ROWS - 1, COLUMNS - 1, (True, True, True, True))
@@ -29,7 +22,7 @@ _DEEPEST_NAME = 8
 
 def _key(column: str) -> str:
     """A Table's column, whose line breaks are spelled out in one place and not in another."""
-    return re.sub(r"_x([0-9A-Fa-f]{4})_", lambda match: chr(int(match[1], 16)), column).strip().casefold()
+    return unescape(column).strip().casefold()
 
 
 class ExcelTable(NamedTuple):
@@ -44,7 +37,8 @@ class ExcelTable(NamedTuple):
 
     def select(self, selector: str, row: int) -> Area:
         """The cells that a structured reference, such as `[#This Row],[mass]`, means in a row."""
-        items = re.findall(rf"\[({BRACKETED}*)\]", selector) or [selector.removeprefix("@")]
+        # Inside the brackets, an apostrophe escapes the next character.
+        items = re.findall(r"\[((?:[^\[\]']|'.)*)\]", selector) or [selector.removeprefix("@")]
         marks = {item.casefold() for item in items if item.startswith("#")}
         names = [_key(re.sub("'(.)", r"\1", item)) for item in items if not item.startswith("#")]
         columns = [self.area.left + self.columns.index(name) for name in names if name in self.columns]
@@ -149,36 +143,41 @@ class Book:
             found[scope, name["name"].casefold()] = text_in(match)
         return found
 
-    def areas(self, token: re.Match[str], home: str, place: Place, depth: int = 0) -> list[tuple[str, Area]]:
+    def areas(self, token: Token, home: str, place: Place, depth: int = 0) -> list[tuple[str, Area]]:
         """The sheets and cells that a token of the formula at a place refers to."""
-        sheet = sheet_of(token, home)
-        if token["area"]:
+        sheet, name = token.sheet or home, token.name
+        if token.area:
             first, _, last = sheet.partition(":")
             ends = [self._order.index(key) for key in (first, last or first) if key in self._order]
             keys = self._order[min(ends) : max(ends) + 1] if ends else []
             # A name's relative references are written as seen from A1.
-            area = read_area(token["area"]).moved(*place) if depth else read_area(token["area"])
+            area = token.area.moved(*place) if depth else token.area
             return [(key, area) for key in keys if key in self.parts]
-        name = (token["table"] or token["name"] or "").casefold()
-        if not name and token["selector"] is None:
+        if not name and token.selector is None:
             return []
         for key, table in self.tables.items():
             if key == name or (not name and table.sheet == home and table.area.holds(*place)):
-                return [(table.sheet, table.select(token["selector"] or "", place[0]))]
+                return [(table.sheet, table.select(token.selector or "", place[0]))]
         formula = self.definitions.get((sheet, name)) or self.definitions.get((None, name), "")
         return self.precedents(formula, home, place, depth + 1) if depth < _DEEPEST_NAME else []
 
     def precedents(self, formula: str, home: str, place: Place, depth: int = 0) -> list[tuple[str, Area]]:
         """All that a formula may read. One that works out its own references may read anything."""
-        pieces = list(tokens(formula))
+        pieces = tokens(formula)
         found = [area for token in pieces for area in self.areas(token, home, place, depth)]
-        functions = {function_of(token) for token in pieces}
+        functions = {token.function for token in pieces}
         if "INDIRECT" in functions:
             return found + [(key, _WHOLE_SHEET) for key in self.parts]
         # In A1:INDEX(...), the colon spans cells that neither side names.
-        if functions & {"OFFSET", "ANCHORARRAY"} or any(token[0] == ":" for token in pieces):
+        if functions & {"OFFSET", "ANCHORARRAY"} or any(token.text == ":" for token in pieces):
             return found + [(key, _WHOLE_SHEET) for key in dict(found)]
         return found
+
+    @cached_property
+    def calculator(self) -> str | None:
+        """The version of Excel that claims to have calculated the book. Other spreadsheets name none."""
+        calculation = element("calcPr").search(self.read(self.main))
+        return attributes_of(calculation).get("calcId") if calculation else None
 
     def forget_layout(self) -> None:
         """Read the Tables and the names again, now that they have changed."""

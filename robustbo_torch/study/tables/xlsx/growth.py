@@ -5,8 +5,9 @@ from collections.abc import Callable
 from functools import partial
 
 from robustbo_torch.study.tables.xlsx.block import Block
+from robustbo_torch.study.tables.xlsx.formulas import rewritten
 from robustbo_torch.study.tables.xlsx.markup import attributes_of, element, tag, with_attributes, with_texts
-from robustbo_torch.study.tables.xlsx.references import AREA, Area, Place, Spot, read_area, rewritten
+from robustbo_torch.study.tables.xlsx.references import AREA, Area, Place, Spot, read_area
 
 # The elements whose text is a formula, outside the cells.
 _FORMULAS = "f|formula[12]?|definedName|calculatedColumnFormula|totalsRowFormula"
@@ -19,7 +20,7 @@ def _each(change: Callable[[Area], Area]) -> Callable[[str], str]:
 
     def one(match: re.Match[str]) -> str:
         old = read_area(match[0])
-        return match[0] if (new := change(old)) == old else str(new)
+        return match[0] if (new := change(old)) == old else new.corners
 
     return lambda text: re.sub(AREA, one, text)
 
@@ -179,6 +180,9 @@ class Growth:
             if table is self._table:
                 xml = self._with_own_columns(self._in_filters(xml), table.area)
                 xml = with_attributes(xml, "table", "ref", _each(self._with_header))
+                if self._has_rows:
+                    # This says that the Table has no data, and that its one row only stands in for some.
+                    xml = with_attributes(xml, "table", "insertRow", lambda _: "0")
             elif table.sheet == block.key:
                 xml = with_attributes(
                     xml, "table|autoFilter|sortState|sortCondition", "ref", _each(self._pushed)

@@ -4,8 +4,10 @@ import re
 from collections.abc import Callable
 from typing import Any
 
+from robustbo_torch.study.numerals import read_numeral
 from robustbo_torch.study.tables.grid import Grid
-from robustbo_torch.study.tables.xlsx.references import ROWS, Area, Call, Spot, Terms
+from robustbo_torch.study.tables.xlsx.formulas import Call, Terms
+from robustbo_torch.study.tables.xlsx.references import ROWS, Area, Spot
 
 # What an argument refers to, if it is nothing but a reference.
 Resolve = Callable[[Terms], list[tuple[str, Area]]]
@@ -13,11 +15,14 @@ Resolve = Callable[[Terms], list[tuple[str, Area]]]
 
 def _literal(terms: Terms) -> str:
     """An argument such as 2, "steel", FALSE or FALSE(), as text. An empty one counts as 0."""
-    return "".join(term.name if isinstance(term, Call) else term[0] for term in terms) or "0"
+    return "".join(term.name if isinstance(term, Call) else term.text for term in terms) or "0"
 
 
-def _comparable(value: Any) -> Any:
-    return value.casefold() if isinstance(value, str) else value
+def _comparable(value: Any, is_loose: bool) -> Any:
+    """Loosely, the text "1" is the number 1. Excel's SUMIF and its like say so, and LibreOffice's do not."""
+    if not isinstance(value, str):
+        return value
+    return numeral.value if is_loose and (numeral := read_numeral(value)) else value.casefold()
 
 
 def _as_conditions(call: Call) -> tuple[list[Terms], int] | None:
@@ -46,9 +51,9 @@ class LookUps:
 
     def __init__(self, values: Callable[[str], Grid]) -> None:
         self._values = values
-        self._indices: dict[tuple[str, Area], dict[Any, set[int]]] = {}
+        self._indices: dict[tuple[str, Area, bool], dict[Any, set[int]]] = {}
 
-    def cells(self, call: Call, resolve: Resolve) -> list[Spot]:
+    def cells(self, call: Call, resolve: Resolve, is_loose: bool) -> list[Spot]:
         """What the call finds: an empty cell if no row matches, and nothing if it is no such look-up."""
         if not (form := _as_conditions(call)):
             return []
@@ -58,9 +63,14 @@ class LookUps:
         if None in keys or any(len(areas) != 1 or areas[0][1].height == 1 for areas in columns):
             return []
         (sheet, values), *keyed = (areas[0] for areas in columns)
-        matches = [self._index(*column).get(key, set()) for column, key in zip(keyed, keys, strict=True)]
+        finds_all = "IF" in call.name
+        is_loose = is_loose and finds_all
+        matches = [
+            self._index(*column, is_loose).get(_comparable(key, is_loose), set())
+            for column, key in zip(keyed, keys, strict=True)
+        ]
         rows = sorted(values.top + row for row in set.intersection(*matches)) or [ROWS - 1]
-        return [(sheet, (row, values.left + shift)) for row in (rows if "IF" in call.name else rows[:1])]
+        return [(sheet, (row, values.left + shift)) for row in (rows if finds_all else rows[:1])]
 
     def _key(self, terms: Terms, resolve: Resolve) -> Any:
         """The value that is looked for; None unless it is a plain one."""
@@ -69,11 +79,11 @@ class LookUps:
             value = self._values(areas[0][0]).get(*areas[0][1][:2])
         else:
             value = text[1:-1] if re.fullmatch(r'"[^"]*"', text) else int(text) if text.isdecimal() else None
-        return None if isinstance(value, str) and re.search(r"^[<>=]|[*?]", value) else _comparable(value)
+        return None if isinstance(value, str) and re.search(r"^[<>=]|[*?]", value) else value
 
-    def _index(self, sheet: str, area: Area) -> dict[Any, set[int]]:
-        if (sheet, area) not in self._indices:
-            grid, index = self._values(sheet), self._indices.setdefault((sheet, area), {})
+    def _index(self, sheet: str, area: Area, is_loose: bool) -> dict[Any, set[int]]:
+        if (sheet, area, is_loose) not in self._indices:
+            grid, index = self._values(sheet), self._indices.setdefault((sheet, area, is_loose), {})
             for row in range(area.top, min(area.bottom + 1, len(grid.rows))):
-                index.setdefault(_comparable(grid.get(row, area.left)), set()).add(row - area.top)
-        return self._indices[sheet, area]
+                index.setdefault(_comparable(grid.get(row, area.left), is_loose), set()).add(row - area.top)
+        return self._indices[sheet, area, is_loose]

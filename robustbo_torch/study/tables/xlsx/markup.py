@@ -10,6 +10,19 @@ from html import escape, unescape
 
 _ATTRIBUTE = re.compile(r"""([\w:]+)\s*=\s*(["'])(.*?)\2""", re.DOTALL)
 _ATTRIBUTES = r"""(?P<attributes>(?:\s+[\w:]+\s*=\s*(?:"[^"]*+"|'[^']*+'))*+\s*)"""
+# XML cannot hold control characters, so a workbook spells them as _x000D_, and that underscore as _x005F_.
+_SPELLED = re.compile(r"_x(00[01][0-9A-F]|005F)_")
+_TO_SPELL = re.compile(r"[\0-\x08\x0b-\x1f]|_(?=x[0-9A-Fa-f]{4}_)")
+
+
+def stored_text(text: str) -> str:
+    """A cell's text as a workbook holds it."""
+    return escape(_TO_SPELL.sub(lambda match: f"_x{ord(match[0]):04X}_", text), quote=False)
+
+
+def shown_text(text: str) -> str:
+    """A cell's text as a spreadsheet shows it, from openpyxl's."""
+    return _SPELLED.sub(lambda match: chr(int(match[1], 16)), text)
 
 
 @cache

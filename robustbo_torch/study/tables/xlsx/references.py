@@ -1,7 +1,7 @@
-"""The text of a formula: its tokens, and the areas of cells that it refers to."""
+"""Cells and rectangles of cells, and how they are spelled."""
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -17,20 +17,6 @@ Spot = tuple[str, Place]
 _COLUMN, _ROW = r"\$?[A-Z]{1,3}", r"\$?[1-9][0-9]{0,6}"
 AREA = rf"{_COLUMN}{_ROW}(?::{_COLUMN}{_ROW})?|{_COLUMN}:{_COLUMN}|{_ROW}:{_ROW}"
 _CORNER = re.compile(r"(?:(\$?)([A-Z]+))?(\$?)([0-9]*)")
-# Inside a Table's brackets, an apostrophe escapes the next character.
-BRACKETED = r"(?:[^\[\]']|'.)"
-_TOKEN = re.compile(
-    rf"""(?P<text>"(?:[^"]|"")*+")
-    |\#(?:N/A|DIV/0!|[A-Z]+[!?])
-    |(?:(?P<sheet>'(?:[^']|'')++'|(?:\[[0-9]+\])?[\w.]*+(?::[\w.]++)?)!)?
-     (?:(?P<function>[\w.]++)\(
-       |(?P<area>{AREA})(?![\w.(\[!])
-       |(?P<table>[\w.\\]*+)\[(?P<selector>(?:{BRACKETED}|\[{BRACKETED}*+\])*+)\]
-       |(?P<name>(?![0-9.])[\w.\\?]++))
-    |[0-9.]++(?:[eE][+-]?[0-9]+)?
-    |\S""",
-    re.VERBOSE,
-)
 
 
 class Area(NamedTuple):
@@ -53,6 +39,12 @@ class Area(NamedTuple):
             return ":".join(rows)
         is_cell = not self.is_range and (self.top, self.left) == (self.bottom, self.right)
         return columns[0] + rows[0] + ("" if is_cell else f":{columns[1]}{rows[1]}")
+
+    @property
+    def corners(self) -> str:
+        """As an attribute spells it. Unlike a formula, that cannot leave out the rows or the columns."""
+        first, last = address(self.top, self.left), address(self.bottom, self.right)
+        return first if first == last and not self.is_range else f"{first}:{last}"
 
     @property
     def height(self) -> int:
@@ -102,61 +94,3 @@ def read_area(text: str) -> Area:
 def address(row: int, column: int) -> str:
     """A cell's name, such as B2."""
     return f"{get_column_letter(column + 1)}{row + 1}"
-
-
-def tokens(formula: str) -> Iterator[re.Match[str]]:
-    """The formula's pieces. Their groups are text, function, sheet, area, table with selector, and name."""
-    return _TOKEN.finditer(formula)
-
-
-def function_of(token: re.Match[str]) -> str:
-    """The function that a token opens, without the prefix that newer ones have in a file; or nothing."""
-    return re.sub(r"^(?:_XL\w+\.)+", "", (token["function"] or "").upper())
-
-
-class Call(NamedTuple):
-    """A function, or plain brackets, and the terms of each argument."""
-
-    name: str
-    arguments: list[list["Call | re.Match[str]"]]
-
-
-Terms = list[Call | re.Match[str]]
-
-
-def parsed(pieces: Iterator[re.Match[str]], name: str = "") -> Call:
-    """The tokens up to the closing bracket, nested. The order of operators is not worked out."""
-    call = Call(name, [[]])
-    for token in pieces:
-        if token[0] in ")}":
-            break
-        if token[0] == ",":
-            call.arguments.append([])
-        else:
-            opens = token["function"] or token[0] in "({"
-            call.arguments[-1].append(parsed(pieces, function_of(token)) if opens else token)
-    return call
-
-
-def sheet_of(token: re.Match[str], home: str) -> str:
-    """The key of the sheet that a token names, or else `home`."""
-    title = token["sheet"]
-    return (title[1:-1].replace("''", "'") if title[0] == "'" else title).casefold() if title else home
-
-
-def rewritten(formula: str, home: str, change: Callable[[str, Area], Area]) -> str:
-    """The formula with each of its areas changed. `change` is also given the area's sheet."""
-
-    def replacement(token: re.Match[str]) -> str:
-        if not token["area"]:
-            return token[0]
-        old = read_area(token["area"])
-        new = change(sheet_of(token, home), old)
-        return token[0] if new == old else token[0].removesuffix(token["area"]) + str(new)
-
-    return _TOKEN.sub(replacement, formula)
-
-
-def moved(formula: str, rows: int, columns: int = 0) -> str:
-    """A copy of the formula for a cell so far away."""
-    return rewritten(formula, "", lambda _, area: area.moved(rows, columns))

@@ -7,8 +7,16 @@ from dataclasses import dataclass, field
 from html import escape
 
 from robustbo_torch.study.tables.grid import MAX_CELLS
-from robustbo_torch.study.tables.xlsx.markup import attributes_of, element, tag, text_in, with_attributes
-from robustbo_torch.study.tables.xlsx.references import Area, Place, address, moved, read_area
+from robustbo_torch.study.tables.xlsx.formulas import moved
+from robustbo_torch.study.tables.xlsx.markup import (
+    attributes_of,
+    element,
+    stored_text,
+    tag,
+    text_in,
+    with_attributes,
+)
+from robustbo_torch.study.tables.xlsx.references import ROWS, Area, Place, address, read_area
 
 _PLACE = re.compile(r"""\sr=["']([A-Za-z]*)([0-9]+)["']""")
 _FORMULA = re.compile(r"<(?:\w+:)?f[\s/>]")
@@ -28,7 +36,7 @@ class Cell:
     def result(self) -> str | None:
         """A formula's stored result, as it is spelled; None if it has none."""
         value = element("v").search(self.content)
-        return (value and value["body"]) or ("" if self.attributes.get("t") == "str" else None)
+        return value and (value["body"] or ("" if self.attributes.get("t") == "str" else None))
 
     @property
     def array(self) -> Area | None:
@@ -94,7 +102,9 @@ class Sheet:
             self._cells[row] = {}
             for column, match in _numbered("c", (row in self._rows and self._rows[row]["body"]) or ""):
                 cell = self._cells[row][column] = Cell(attributes_of(match), match["body"] or "")
-                if found := element("f").search(cell.content):
+                found = element("f").search(cell.content)
+                # An empty one of no type only marks a cell of a volatile array.
+                if found and (found["body"] or attributes_of(found).get("t", "normal") != "normal"):
                     cell.formula, cell.options, cell.source = text_in(found), attributes_of(found), found[0]
                     cell.content = cell.content.replace(found[0], "", 1)
         return self._cells[row]
@@ -102,6 +112,10 @@ class Sheet:
     def cell(self, row: int, column: int) -> Cell:
         """A cell, to be read."""
         return self.cells(row).get(column) or Cell()
+
+    def is_unused(self, row: int) -> bool:
+        """Whether a row has at most formats."""
+        return not any(cell.content or cell.formula is not None for cell in self.cells(row).values())
 
     def format_of(self, row: int) -> dict[str, str]:
         """A row's attributes, to be read."""
@@ -150,7 +164,7 @@ class Sheet:
         cell.attributes = {key: text for key, text in cell.attributes.items() if key == "s"}
         if isinstance(value, str):
             # An inline string is text whatever it starts with.
-            text = tag(f"{p}t", {"xml:space": "preserve"}, escape(value, quote=False))
+            text = tag(f"{p}t", {"xml:space": "preserve"}, stored_text(value))
             cell.attributes["t"], cell.content = "inlineStr", tag(f"{p}is", {}, text)
         elif value is not None:
             cell.content = tag(f"{p}v", {}, repr(value))
@@ -174,7 +188,7 @@ class Sheet:
         for place in [place for place, first in self.formulas.items() if first == place and place[0] >= row]:
             cell = self.edit_formula(*place)
             if array := cell.array:
-                cell.options["ref"] = str(array.pushed(row, count))
+                cell.options["ref"] = array.pushed(row, count).corners
         for index in sorted((index for index in {*self._rows, *self._changed} if index >= row), reverse=True):
             self.edit_row(index)
             self._changed[index + count] = self._changed.pop(index)
@@ -202,12 +216,13 @@ class Sheet:
         """The worksheet as it is now."""
         if not self._changed and (self.head, self.tail) == self._around:
             return self._original
-        rows = sorted({*self._rows, *self._changed})
+        # Rows that were pushed off the sheet held nothing.
+        rows = sorted(row for row in {*self._rows, *self._changed} if row < ROWS)
         right = max((column for row in self._changed for column in self._cells[row]), default=0)
 
         def grown(text: str) -> str:
             old = read_area(text)
-            return str(Area(0, 0, max([old.bottom, *rows[-1:]]), max(old.right, right)))
+            return Area(0, 0, max([old.bottom, *rows[-1:]]), max(old.right, right)).corners
 
         head = with_attributes(self.head, "dimension", "ref", grown)
         return head + tag(f"{self._prefix}sheetData", {}, "".join(map(self._row_xml, rows))) + self.tail

@@ -4,19 +4,23 @@ from collections import defaultdict
 from collections.abc import Callable
 
 from robustbo_torch.study.errors import printable
-from robustbo_torch.study.tables.cells import FAILED, is_empty
+from robustbo_torch.study.tables.cells import FAILED, is_empty, is_number
 from robustbo_torch.study.tables.grid import FileGrid, Uncalculated, text_of
 from robustbo_torch.study.tables.xlsx.block import Block
 from robustbo_torch.study.tables.xlsx.readings import Basis, Readings
-from robustbo_torch.study.tables.xlsx.references import Place, Spot, address
+from robustbo_torch.study.tables.xlsx.references import ROWS, Place, Spot, address
 from robustbo_torch.study.tables.xlsx.sheet import Cell
 
 _ERRORS = ("#DIV/0!", "#VALUE!", "#NUM!", "#N/A")
 _MOST_NOTES = 3
 _LACKS = "uses {}, which is empty, so it is left out. Fill that in, if only with 0."
+_FINDS_NOTHING = (
+    "looks up a key that seems to have no row, so it is left out. If it has any, spell them alike."
+)
 _IS_PUT_OFF = "has no result yet, so it is left out. Open the workbook in a spreadsheet and save it."
 _SKIPS_A_BOUND = "passes over a reading that is a bound, which biases it. Type the result, or a bound on it."
-_HAS_GAPS = "adds up empty cells. Most runs have such gaps, so they count as 0 and not as readings to come."
+_HAS_GAPS = "uses {}, which is empty. Its result counts as it stands: check that no reading is to come."
+_IS_UNCLEAR = "reads cells that the study cannot follow. Its result counts: check that its readings are in."
 
 
 def is_put_off(cell: Cell) -> bool:
@@ -36,16 +40,18 @@ def sift(grid: FileGrid, block: Block, readings: Readings, title: Callable[[str]
             grid.rows[row][column] = None
     for row, bases in sifter.bases.items():
         sifter.sift_row(row, bases)
-    grid.notes = sifter.notes[:_MOST_NOTES]
-    if len(sifter.notes) > _MOST_NOTES:
-        grid.notes[-1] += f" There are {len(sifter.notes) - _MOST_NOTES:,} more such cells."
+    notes = [*sifter.notes, *sifter.doubts]
+    grid.notes = notes[:_MOST_NOTES]
+    if len(notes) > _MOST_NOTES:
+        grid.notes[-1] += f" There are {len(notes) - _MOST_NOTES:,} more such cells."
 
 
 class _Sifter:
     def __init__(self, grid: FileGrid, block: Block, readings: Readings, title: Callable[[str], str]) -> None:
         self._grid, self._block, self._title = grid, block, title
         self.notes: list[str] = []
-        self._has_gaps: set[int] = set()
+        self.doubts: list[str] = []
+        self._doubted: set[int] = set()
         self.bases: dict[int, dict[int, Basis]] = defaultdict(dict)
         # For each column, by how many the sums that are complete outnumber those that are not.
         self._completeness: dict[int, int] = defaultdict(int)
@@ -63,8 +69,9 @@ class _Sifter:
         spots: frozenset[Spot] = basis.lacking or (
             basis.unsummed if self._completeness[place[1]] >= 0 else frozenset()
         )
-        if not spots:
-            return ""
+        return self._first_of(spots) if spots else ""
+
+    def _first_of(self, spots: frozenset[Spot]) -> str:
         sheet, cell = min(spots)
         return address(*cell) if sheet == self._block.key else f"{self._title(sheet)}!{address(*cell)}"
 
@@ -72,9 +79,12 @@ class _Sifter:
         if column < len(self._grid.rows[row] if row < len(self._grid.rows) else []):
             self._grid.rows[row][column] = value
 
-    def _note(self, row: int, column: int, reason: str) -> None:
+    def _sentence(self, row: int, column: int, reason: str) -> str:
         header = text_of(self._grid.get(self._block.header, column))
-        self.notes.append(printable(f"Row {row + 1}: the formula for {header} {reason}"))
+        return printable(f"Row {row + 1}: the formula for {header} {reason}")
+
+    def _note(self, row: int, column: int, reason: str) -> None:
+        self.notes.append(self._sentence(row, column, reason))
 
     def sift_row(self, row: int, bases: dict[int, Basis]) -> None:
         grid, block = self._grid, self._block
@@ -102,7 +112,11 @@ class _Sifter:
                 self._put(row, column, FAILED)
             elif lacking[column] or value == "#N/A" or (is_pending and column in derived and value != FAILED):
                 self._put(row, column, None)
-                if lacking[column] and bases[column].has_reading:
+                # A look-up that finds no row rests on the sheet's last one.
+                is_unmatched = lacking[column].endswith(str(ROWS))
+                if is_unmatched and (bases[column].has_reading or (is_number(value) and value)):
+                    self._note(row, column, _FINDS_NOTHING)
+                elif lacking[column] and bases[column].has_reading:
                     self._note(row, column, _LACKS.format(lacking[column]))
             elif column in put_off:
                 self._put(row, column, None)
@@ -113,6 +127,12 @@ class _Sifter:
                 block.overlooked.add((row, column))
             elif bases[column].skips_a_bound:
                 self._note(row, column, _SKIPS_A_BOUND)
-            elif bases[column].unsummed and column not in self._has_gaps:
-                self._has_gaps.add(column)
-                self._note(row, column, _HAS_GAPS)
+            elif is_number(value):
+                self._doubt(row, column, bases[column], value == 0)
+
+    def _doubt(self, row: int, column: int, basis: Basis, is_zero: bool) -> None:
+        """Tell of a result that may lack a reading: a column's first, and any 0, which is what none gives."""
+        if (basis.allowed or basis.is_unclear) and (is_zero or column not in self._doubted):
+            self._doubted.add(column)
+            reason = _HAS_GAPS.format(self._first_of(basis.allowed)) if basis.allowed else _IS_UNCLEAR
+            self.doubts.append(self._sentence(row, column, reason))

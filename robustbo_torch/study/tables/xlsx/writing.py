@@ -54,7 +54,7 @@ def _continue_runs(block: Block, changes: Changes) -> list[Place]:
             is_free = (
                 (row, column) not in changes and (row, column) not in sheet.formulas and not cell.content
             )
-            if is_free and (fill := block.fill_for(column, row)):
+            if is_free and not block.merge_over(row, column) and (fill := block.fill_for(column, row)):
                 sheet.put_formula(row, column, *fill)
                 filled.append((row, column))
     return filled
