@@ -5,7 +5,7 @@ BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --no-compile
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: install demo docs test test-long lint
+.PHONY: install demo docs test test-long test-floors lint
 
 install: .venv/installed
 
@@ -43,6 +43,25 @@ test: install
 
 test-long: install
 	$(PYTEST) -m long
+
+# The oldest release of each dependency that pyproject.toml admits, in an environment of their own.
+FLOORS ?= .venv-floors
+PINS := import tomllib; project = tomllib.load(open("pyproject.toml", "rb"))["project"]; \
+	print(*(need.replace(">=", "==") for need in project["dependencies"] + project["optional-dependencies"]["dask"]), sep="\n")
+# Between them, these call on every dependency. The docstrings' examples use every public name.
+FLOOR_TESTS := robustbo_torch --ignore robustbo_torch/ax_generators.py \
+	tests/test_saving.py tests/test_cli.py tests/study/reporting/test_page.py \
+	$(addprefix tests/study/test_,$(addsuffix .py,spec draft table_reading table_writing workbook_formulas \
+	workbook_growth shared_folders runner_processes))
+
+$(FLOORS)/bin/python:
+	$(PYTHON) -m venv $(FLOORS)
+
+test-floors: $(FLOORS)/bin/python
+	$< -c '$(PINS)' > $(FLOORS)/floors.txt
+	$< -m pip install --quiet --no-compile --requirement $(FLOORS)/floors.txt --editable . \
+		hypothesis psutil pytest xlsxwriter
+	PATH="$(abspath $(FLOORS))/bin:$$PATH" OMP_NUM_THREADS=1 $< -m pytest -q $(FLOOR_TESTS)
 
 lint: install
 	$(BIN)/ruff check .
