@@ -183,8 +183,8 @@ class RareEvent(Quadrature):
             return QuadratureRule(scatter, 4 * self.count, smooth=False)
         is_fine, is_smooth = resolution > 1, objective.risk.measure is None
         size = max(16, 4 * self._varying) * (4 if is_fine else 1) if is_smooth else self.count
-        # A global search follows both ends of a window, and a finer one several ways of failing.
-        starts, rounds = (8, 3) if is_fine else (2, 1)
+        # With too few starts, one wide node stands for a whole way of failing, and draws run after run.
+        starts, rounds = (8, 3) if is_fine or self.accuracy.design_points else (4, 1)
         return Tails(
             QuadratureRule(scatter, size, is_smooth),
             Placement(scatter, max(64, self.count)),
@@ -197,8 +197,9 @@ class RareEvent(Quadrature):
         )
 
     def refined(self, X: Tensor, keep: int) -> Accuracy:
-        """The design points of the first setting serve those near it too."""
-        return self.accuracy._replace(design_points=self.rule.design_points(X[0]))
+        """The design points of the first setting serve those near it too, so they are worth a fine search."""
+        fine = replace(self, accuracy=self.accuracy._replace(resolution=max(2, self.accuracy.resolution)))
+        return self.accuracy._replace(design_points=fine.rule.design_points(X[0]))
 
     def stages(self, optima: int, is_blurred: bool, is_pool: bool) -> list[Stage]:
         (plain,) = super().stages(optima, is_blurred, is_pool)

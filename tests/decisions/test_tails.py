@@ -46,9 +46,13 @@ class Known(Prior):
         return 1e-14 + 0 * (A @ B.mT)
 
 
+def no_noise(X):
+    return 0 * X[..., 0]
+
+
 def criterion_of(functions, x, perturbation, noise=0.0, goal=None, risk=None, limits=()):
     scatter, none = Scatter(perturbation, x), x.new_zeros(0)
-    outputs = (ExactOutput(Known(f), x.new_zeros(0, len(x)), none, none, None) for f in functions)
+    outputs = (ExactOutput(Known(f), x.new_zeros(0, len(x)), none, none, no_noise) for f in functions)
     beliefs = [Belief(output, Cubature(scatter, 1)) for output in outputs]
     variance = (lambda X: X.new_full((*X.shape[:-1], len(functions)), noise**2)) if noise else None
     objective = Objective(goal or Extremum(), risk or Risk("expectation"), perturbation, scatter, limits)
@@ -152,6 +156,13 @@ def test_every_separate_region_of_failure_counts(system):
     assert rate_of(criterion, [Window(0, None, end, 1.0)], x) == pytest.approx(rate, rel=0.05)
     searched = criterion.wanting(limits=[Limit(0, None, end, 1.0, 1 - rate)]).at_resolution(6)
     assert 1 - below(end - float(searched.estimate_slacks(x[None]))) == pytest.approx(rate, rel=0.15)
+
+
+def test_design_points_that_coarse_nodes_found_serve_the_finest():
+    function, factors, end, below = SYSTEMS["six parts"]
+    x = double([0] * factors)
+    limited = criterion_of([function], x, Gaussian(1.0), limits=[Limit(0, None, end, 1.0, below(end))])
+    assert float(limited.refined(x[None]).finest().estimate_slacks(x[None])) == pytest.approx(0, abs=0.02)
 
 
 def test_the_cap_of_a_ball_has_its_volume():
