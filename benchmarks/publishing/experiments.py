@@ -9,8 +9,10 @@ from benchmarks.harness.store import Result
 from benchmarks.publishing.comparisons import markdown, number
 from benchmarks.publishing.order import grouped
 from benchmarks.publishing.planning import designs_table
+from benchmarks.publishing.rare_failures import rare_failures_table
 from benchmarks.publishing.sign_off import sign_off_tables
 from benchmarks.publishing.target import target_tables
+from benchmarks.publishing.true_fronts import true_fronts_table
 from benchmarks.suites import EXPERIMENTS
 from benchmarks.suites.trade_off_problems import PAPERS_REGRETS
 
@@ -156,7 +158,9 @@ TABLES: dict[str, Callable[[list[Result]], str]] = {
     "study": study_table,
     "noise_factors": noise_factor_table,
     "trade_offs": trade_off_table,
+    "true_fronts": true_fronts_table,
     "sign_off": sign_off_tables,
+    "rare_failures": rare_failures_table,
     "target": target_tables,
     "designs": designs_table,
 }

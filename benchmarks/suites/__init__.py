@@ -6,6 +6,7 @@ from benchmarks.suites import (
     expectation,
     fronts,
     noise_factors,
+    rare_failures,
     sign_off,
     strays,
     study,
@@ -13,6 +14,7 @@ from benchmarks.suites import (
     sweet_spots,
     target,
     trade_offs,
+    true_fronts,
     wind_farm,
     worst_case,
 )
@@ -33,7 +35,9 @@ EXPERIMENTS = {
     "study": study.EXPERIMENT,
     "noise_factors": noise_factors.EXPERIMENT,
     "trade_offs": trade_offs.EXPERIMENT,
+    "true_fronts": true_fronts.EXPERIMENT,
     "sign_off": sign_off.EXPERIMENT,
+    "rare_failures": rare_failures.EXPERIMENT,
     "designs": designs.EXPERIMENT,
 }
 ALL_SUITES = SUITES | EXPERIMENTS

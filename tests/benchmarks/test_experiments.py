@@ -20,7 +20,7 @@ from benchmarks.suites import EXPERIMENTS, functions
 from benchmarks.suites.samples import TABLES, Simulated, factorial_design, sobol_design
 from benchmarks.suites.study import average
 from robustbo_torch import Study
-from tests.reference import double
+from tests.reference import double, long
 
 
 def invoke(command, *words):
@@ -167,6 +167,8 @@ def test_an_interrupted_experiment_carries_on_from_the_next_seed(tmp_path):
             ["--problem", "amplifier", "--method", "crossed_array"],
             "| crossed_array | 1 | 72 |",
         ),
+        long("true_fronts", ["--problem", "worst_case"], "| worst_case | 1 |"),
+        long("rare_failures", ["--problem", "two_branches"], "| two_branches | 1 |"),
         ("target", ["--method", "robust_ei"], "### sine_0.01"),
     ],
 )
