@@ -92,7 +92,7 @@ class Criterion:
         """A released pickle has the parts' fields side by side, and nodes that are made again."""
         if "objective" not in state:
             state["objective"] = Objective(*(state[each.name] for each in fields(Objective)))
-            state["accuracy"] = Accuracy(state["fineness"], state["is_sure"], state["found"])
+            state["accuracy"] = Accuracy(state["fineness"], state["is_sure"], state["found"], regions=2)
             state["smoothing"] = Smoothing(state["for_search"], state["rounding"], state["temperature"])
         vars(self).update({each.name: state[each.name] for each in fields(self) if each.name in state})
 

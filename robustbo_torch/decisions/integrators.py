@@ -22,6 +22,8 @@ from robustbo_torch.variation.region import Region
 
 # Beyond this probability, plain nodes are too few in the tail.
 _STRICT = 0.96
+# Of failure, for each outcome. More would leave too few nodes around each.
+_MOST_REGIONS = 8
 # The sd of what its finest nodes miss, as a share of a failure rate.
 RARE_ERROR = 0.03
 
@@ -35,6 +37,8 @@ class Accuracy(NamedTuple):
         worst_points: Coordinates in a region, which join its nodes.
         design_points: The likeliest points of failure, if they are to stay as they are.
         correction: What is added to the estimated slacks, `batch x c`.
+        regions: How many separate regions of failure a global search follows. With too few, one wide node
+            stands for a whole region, and draws run after run.
     """
 
     resolution: float = 1
@@ -42,6 +46,7 @@ class Accuracy(NamedTuple):
     worst_points: Tensor | None = None
     design_points: DesignPoints | None = None
     correction: Tensor | float = 0.0
+    regions: int = 4
 
 
 class Integrand(NamedTuple):
@@ -183,8 +188,8 @@ class RareEvent(Quadrature):
             return QuadratureRule(scatter, 4 * self.count, smooth=False)
         is_fine, is_smooth = resolution > 1, objective.risk.measure is None
         size = max(16, 4 * self._varying) * (4 if is_fine else 1) if is_smooth else self.count
-        # With too few starts, one wide node stands for a whole way of failing, and draws run after run.
-        starts, rounds = (8, 3) if is_fine or self.accuracy.design_points else (4, 1)
+        is_thorough = is_fine or self.accuracy.design_points is not None
+        starts, rounds = (_MOST_REGIONS, 3) if is_thorough else (self.accuracy.regions, 1)
         return Tails(
             QuadratureRule(scatter, size, is_smooth),
             Placement(scatter, max(64, self.count)),

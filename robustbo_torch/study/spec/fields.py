@@ -244,6 +244,12 @@ class Section(BaseModel):
                 raise ValueError(f"has an unknown key {quoted(key)}. {cls._remedy_for(key)}")
         return {key: value for key, value in data.items() if value is not None}
 
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        """A released pickle lacks the keys that came later, which take their defaults."""
+        fields = type(self).model_fields.items()
+        defaults = {key: field.get_default(call_default_factory=True) for key, field in fields}
+        super().__setstate__(state | {"__dict__": defaults | state["__dict__"]})
+
     @classmethod
     def _remedy_for(cls, key: str) -> str:
         if key in _TOP_KEYS:
