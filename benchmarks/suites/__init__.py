@@ -7,6 +7,7 @@ from benchmarks.suites import (
     expectation,
     fronts,
     noise_factors,
+    rare_failures,
     sign_off,
     strays,
     study,
@@ -14,6 +15,7 @@ from benchmarks.suites import (
     sweet_spots,
     target,
     trade_offs,
+    true_fronts,
     verdicts,
     wind_farm,
     worst_case,
@@ -37,7 +39,9 @@ EXPERIMENTS = {
     "verdicts": verdicts.EXPERIMENT,
     "noise_factors": noise_factors.EXPERIMENT,
     "trade_offs": trade_offs.EXPERIMENT,
+    "true_fronts": true_fronts.EXPERIMENT,
     "sign_off": sign_off.EXPERIMENT,
+    "rare_failures": rare_failures.EXPERIMENT,
     "designs": designs.EXPERIMENT,
 }
 ALL_SUITES = SUITES | EXPERIMENTS

@@ -22,6 +22,8 @@ from robustbo_torch.variation.region import Region
 
 # Beyond this probability, plain nodes are too few in the tail.
 _STRICT = 0.96
+# Of failure, for each outcome. More would leave too few nodes around each.
+_MOST_REGIONS = 8
 # The sd of what its finest nodes miss, as a share of a failure rate.
 RARE_ERROR = 0.03
 
@@ -35,6 +37,8 @@ class Accuracy(NamedTuple):
         worst_points: Coordinates in a region, which join its nodes.
         design_points: The likeliest points of failure, if they are to stay as they are.
         correction: What is added to the estimated slacks, `batch x c`.
+        regions: How many separate regions of failure a global search follows. With too few, one wide node
+            stands for a whole region, and draws run after run.
     """
 
     resolution: float = 1
@@ -42,6 +46,7 @@ class Accuracy(NamedTuple):
     worst_points: Tensor | None = None
     design_points: DesignPoints | None = None
     correction: Tensor | float = 0.0
+    regions: int = 4
 
 
 class Integrand(NamedTuple):
@@ -183,8 +188,8 @@ class RareEvent(Quadrature):
             return QuadratureRule(scatter, 4 * self.count, smooth=False)
         is_fine, is_smooth = resolution > 1, objective.risk.measure is None
         size = max(16, 4 * self._varying) * (4 if is_fine else 1) if is_smooth else self.count
-        # A global search follows both ends of a window, and a finer one several ways of failing.
-        starts, rounds = (8, 3) if is_fine else (2, 1)
+        is_thorough = is_fine or self.accuracy.design_points is not None
+        starts, rounds = (_MOST_REGIONS, 3) if is_thorough else (self.accuracy.regions, 1)
         return Tails(
             QuadratureRule(scatter, size, is_smooth),
             Placement(scatter, max(64, self.count)),
@@ -197,8 +202,9 @@ class RareEvent(Quadrature):
         )
 
     def refined(self, X: Tensor, keep: int) -> Accuracy:
-        """The design points of the first setting serve those near it too."""
-        return self.accuracy._replace(design_points=self.rule.design_points(X[0]))
+        """The design points of the first setting serve those near it too, so they are worth a fine search."""
+        fine = replace(self, accuracy=self.accuracy._replace(resolution=max(2, self.accuracy.resolution)))
+        return self.accuracy._replace(design_points=fine.rule.design_points(X[0]))
 
     def stages(self, optima: int, is_blurred: bool, is_pool: bool) -> list[Stage]:
         (plain,) = super().stages(optima, is_blurred, is_pool)
