@@ -119,9 +119,9 @@ class Study:
         environment = checked_environment(self.spec, environment)
         advisor = self.advisor()
         # BoTorch's acquisition functions bring in much of SciPy, which a recommendation does not need.
-        from robustbo_torch.study.advice.planner import Planner
+        from robustbo_torch.study.advice.planner import PLANNER
 
-        settings = Planner().suggest(advisor, int(n), environment)
+        settings = PLANNER.suggest(advisor, int(n), environment)
         return [Setting(checked_setting(self.spec, setting), None, setting.reason) for setting in settings]
 
     def ask(self, n: int = 1, environment: Environment | None = None) -> list[Setting]:

@@ -210,8 +210,8 @@ def test_an_empty_table_gets_an_even_start_that_meets_the_constraints():
     assert pdist(mixtures).min() > 0.05
 
 
-@pytest.mark.parametrize(("count", "is_filling"), [(21, True), (22, False)])
-def test_among_twenty_inputs_the_model_chooses_from_the_23rd_run(count, is_filling):
+@pytest.mark.parametrize(("count", "is_filling"), [(20, True), (21, False)])
+def test_among_twenty_inputs_the_model_chooses_from_the_22nd_run(count, is_filling):
     runs = pd.DataFrame(np.random.default_rng(0).random((count, 20))).add_prefix("x")
     spec = {"inputs": {name: {"range": [0, 1]} for name in runs}, "outcomes": {"y": {"goal": "maximize"}}}
     # A design does not look at the outcomes.

@@ -1,11 +1,13 @@
 """The rules by which a study chooses its runs, and the reasons that it gives."""
 
+import itertools
 import pickle
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.spatial.distance import cdist, pdist
 from scipy.stats import qmc
 
 from robustbo_torch import Study
@@ -64,3 +66,73 @@ def test_the_defaults_set_how_many_runs_are_repeats(share, repeats):
 def test_settings_with_one_reason_share_a_line():
     assert reasons_text(list("aaabaa")) == "Settings 1 to 3, 5, 6: a.\nSetting 4: b."
     assert reasons_text(list("ab"), [8, 9]) == "Run 8: a.\nRun 9: b."
+
+
+def screen():
+    """Three labels of 4, 12 and 4 values, whose effects add."""
+    counts = {"base": 4, "ligand": 12, "solvent": 4}
+    inputs = {name: {"values": [f"{name}{i}" for i in range(count)]} for name, count in counts.items()}
+
+    def outcome(setting):
+        return {"y": sum(np.sin(2.0 * inputs[name]["values"].index(setting[name])) for name in inputs)}
+
+    return {"inputs": inputs, "outcomes": MAXIMIZE}, outcome
+
+
+def test_among_labels_the_model_chooses_from_the_sixth_run_and_the_verdict_still_waits():
+    spec, outcome = screen()
+    study, reasons = Study(spec), []
+    study.run(lambda setting: reasons.append(setting.reason) or outcome(setting), 6, progress=False)
+    assert [reason == "fills the space" for reason in reasons] == [True] * 5 + [False]
+    assert study.recommend().verdict.action == "too_early"
+
+
+def test_a_batch_among_labels_tries_different_ones():
+    spec, outcome = screen()
+    study = Study(spec)
+    for setting in study.ask(8):
+        study.tell(setting, outcome(setting))
+    batch = pd.DataFrame(study.ask(6))
+    assert not batch.duplicated().any() and batch.ligand.nunique() >= 3
+
+
+@pytest.mark.parametrize(
+    ("method", "noise", "seed"), [("expected_improvement", 0.05, 105), ("auto", 0.2, 102)]
+)
+def test_a_batch_differs_in_what_matters_and_keeps_no_idle_input_at_one_end(method, noise, seed):
+    runs = design(30, "abcd", seed)
+    errors = np.random.default_rng(seed - 100).normal(0, noise, 30)
+    runs["y"] = np.sin(4 * runs.a) - 3 * (runs.b - 0.4) ** 2 + errors
+    spec = {"method": method, "inputs": dict.fromkeys("abcd", UNIT), "outcomes": MAXIMIZE}
+    batch = pd.DataFrame(Study(spec, runs).suggest(6))
+    assert pdist(batch[["a", "b"]], "chebyshev").min() > 0.019
+    for name, end in itertools.product("cd", (0, 1)):
+        assert ((batch[name] - end).abs() < 0.02).sum() <= 3
+
+
+def test_a_weak_input_with_a_sure_slope_stays_at_its_better_end():
+    runs = design(30).assign(y=lambda runs: np.sin(4 * runs.a) + 0.1 * runs.b)
+    batch = Study(SQUARE | {"method": "expected_improvement"}, runs).suggest(3)
+    assert batch[0]["b"] == 1 and not any("idle" in run.reason for run in batch)
+
+
+@pytest.mark.parametrize(
+    ("outcome", "floor", "hit"),
+    [
+        ({"goal": "maximize", "range": [0, 100]}, 0, 2),
+        ({"goal": "maximize"}, 0, 40),
+        ({"goal": "minimize"}, 100, 97),
+        ({"goal": "target", "target": 50}, 0, 5),
+    ],
+)
+def test_the_first_run_to_leave_a_floor_is_followed_up(outcome, floor, hit):
+    runs = design(20, seed=hit).assign(y=[floor] * 8 + [hit] + [floor] * 11)
+    batch = pd.DataFrame(Study(SQUARE | {"outcomes": {"y": outcome}}, runs).suggest(3))
+    assert (cdist(batch, runs[["a", "b"]]).argmin(1) == 8).all() and not batch.duplicated().any()
+
+
+def test_a_flat_table_is_filled_and_a_run_that_is_worse_or_not_confirmed_is_no_hit():
+    flat = design(12).assign(y=0.0)
+    assert Study(SQUARE, flat).suggest() == Study(SQUARE | {"method": "space_filling"}, flat).suggest()
+    for runs in (flat.assign(y=[-5.0] + [0.0] * 11), pd.concat([flat, flat[:1].assign(y=5.0)])):
+        assert not any("follows up" in run.reason for run in Study(SQUARE, runs).suggest(2))

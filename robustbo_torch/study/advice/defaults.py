@@ -7,6 +7,15 @@ from dataclasses import dataclass
 class Defaults:
     """A distance is in the unit cube, along the input that differs most."""
 
+    least_start: int = 5
+    """With fewer runs, a model's choice is no better than an even spread."""
+    start_an_input: int = 1
+    """The start has so many runs for each input, and one more: enough for a plane."""
+    start_among_many: int = 14
+    """But at most so many, and `start_an_input_among_many` for each input."""
+    start_an_input_among_many: float = 0.4
+    """Among many inputs, a model soon finds the few that matter."""
+
     large_batch: int = 12
     """A first batch of so many runs can spare some for today's setting and for repeats."""
     runs_a_first_repeat: int = 6
@@ -16,6 +25,8 @@ class Defaults:
 
     apart_from_pending: float = 0.02
     """A run nearer than this to a pending one would tell much the same."""
+    idle_share: float = 0.02
+    """An input with less than this share of the strongest's variance does not count towards that."""
     apart_from_done: float = 2e-4
     """Without noise, a run nearer than this to a finished one is that run again."""
 

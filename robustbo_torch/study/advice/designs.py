@@ -8,6 +8,7 @@ from torch import Tensor
 
 from robustbo_torch.optim.domain import Domain, NoFeasibleSetting
 from robustbo_torch.optim.feasibility import Feasibility
+from robustbo_torch.study.advice.defaults import Defaults
 from robustbo_torch.study.advice.encoding import Encoding
 
 
@@ -44,12 +45,17 @@ def starting_runs(encoding: Encoding) -> int:
     return int(min(max(5, 2 * effects + 2), effects + 20, settings))
 
 
-def design_runs(encoding: Encoding) -> int:
-    """How many fill the space before a model chooses. Among many inputs, it soon finds those that matter."""
-    variables = encoding.spec.inputs
-    numeric = _freedom(encoding, (name for name in variables if not variables[name].labels))[0]
-    others = _of_all_runs(encoding)[0] - numeric
-    return min(starting_runs(encoding), int(max(22, 14 + 2 * numeric // 5) + 2 * others))
+def design_runs(encoding: Encoding, defaults: Defaults) -> int:
+    """How many fill the space before a model chooses. It can choose well long before it can answer.
+
+    A label counts once, however many values it has: the model knows which of them it has not seen.
+    """
+    spec = encoding.spec
+    names = [name for name in (*spec.inputs, *spec.noise) if name not in spec.by_column]
+    variables = sum(_freedom(encoding, [name])[0] > 0 for name in names)
+    among_many = defaults.start_among_many + defaults.start_an_input_among_many * variables
+    wanted = max(defaults.least_start, min(defaults.start_an_input * variables + 1, among_many))
+    return int(min(wanted, _of_all_runs(encoding)[1]))
 
 
 def is_exhaustive(encoding: Encoding, X: Tensor) -> bool:

@@ -126,12 +126,18 @@ def sweet_spot(now: Situation) -> AcquisitionFunction:
     )
 
 
+class _InformedImprovement(LogContextualExpectedImprovement):
+    """Takes the pending runs to be known exactly, as `Situation.informed` does."""
+
+    def _prepare(self) -> None:
+        super()._prepare()
+        self._belief = self._criterion.beliefs[0].given(self.X_pending, exact=True)
+
+
 def expected_improvement(now: Situation) -> AcquisitionFunction:
     if not now.criterion.scatter.is_zero:
         return sweet_spot(now)
-    return LogContextualExpectedImprovement(
-        now.model, now.domain, {}, now.maximize, X_pending=now.pending, seed=now.seed
-    )
+    return _InformedImprovement(now.model, now.domain, {}, now.maximize, X_pending=now.pending, seed=now.seed)
 
 
 def robust_expected_improvement(now: Situation) -> AcquisitionFunction:
@@ -168,7 +174,10 @@ def automatic(now: Situation) -> AcquisitionFunction:
     if criterion.limits:
         return sweet_spot(now)
     if criterion.averaged is not None:
-        return (expected_improvement if now.measured and scatter.is_zero else knowledge_gradient)(now)
+        # Among listed settings there is no top to place between the runs, and the best run is the answer.
+        is_listed = now.domain.pool is not None or not now.domain.continuous.any()
+        improves = scatter.is_zero and (now.measured or is_listed)
+        return (expected_improvement if improves else knowledge_gradient)(now)
     # The target methods run at the setting itself, and so cannot choose noise factors.
     is_one_target = len(criterion.goal.targets) == 1 and not scatter.has_factors
     is_mean = criterion.risk.name == "expectation" and scatter.fail_value is None

@@ -14,7 +14,15 @@ from robustbo_torch.study.advice.batches import best_to_share, sharing
 from robustbo_torch.study.advice.defaults import DEFAULTS, Defaults
 from robustbo_torch.study.advice.designs import has_untried_conditions, space_filling, starting_batches
 from robustbo_torch.study.advice.methods import build
-from robustbo_torch.study.advice.planning import border, first_batch, optimal, repeating, searching, start
+from robustbo_torch.study.advice.planning import (
+    border,
+    first_batch,
+    floors,
+    optimal,
+    repeating,
+    searching,
+    start,
+)
 from robustbo_torch.study.advice.planning.conflicts import conflicting, named
 from robustbo_torch.study.advice.planning.state import Rule, Run, State
 from robustbo_torch.study.errors import StudyError
@@ -27,11 +35,14 @@ RULES: tuple[Rule, ...] = (
     first_batch.large_first_batch,
     start.start,
     start.untried_conditions,
+    floors.fill_while_flat,
     repeating.repeat_a_suspect,
+    floors.follow_up_a_hit,
     repeating.repeat_for_the_noise,
     border.towards_the_border,
     searching.confirm_the_best,
     searching.look_for_a_surprise,
+    searching.vary_idle_inputs,
     searching.by_the_method,
     searching.least_known,
     border.likeliest_to_work,
@@ -40,7 +51,7 @@ RULES: tuple[Rule, ...] = (
 
 @dataclass(frozen=True)
 class Planner:
-    """A study's own has all the rules and their defaults. A benchmark makes others."""
+    """Rules in their order, and the numbers that they use."""
 
     rules: Sequence[Rule] = RULES
     defaults: Defaults = DEFAULTS
@@ -101,3 +112,7 @@ class Planner:
             acquisition = build(encoding.spec.method, now)
             return best_to_share(acquisition, state.safe_domain, encoding.shared, state.wanted, now.seed)
         return self._next_runs(state)[0].x
+
+
+# Every study's. A benchmark puts another in its place.
+PLANNER = Planner()

@@ -10,8 +10,12 @@ from robustbo_torch.optim.domain import NoFeasibleSetting
 from robustbo_torch.optim.feasibility import Feasibility
 from robustbo_torch.optim.search import maximize_acquisition
 from robustbo_torch.study.advice.designs import distance_to_nearest, space_filling
+from robustbo_torch.study.advice.planning.idle import may_be_equal
 from robustbo_torch.study.advice.planning.picks import OnlyNew
 from robustbo_torch.study.advice.planning.state import Run, State
+
+# Among many, the farthest from the pending runs would always be the other end.
+_VALUES_TRIED = 8
 
 
 def confirm_the_best(state: State) -> Iterator[Run]:
@@ -28,7 +32,8 @@ def confirm_the_best(state: State) -> Iterator[Run]:
     if encoding.shared and not state.can_run(best[None]):
         return
     is_allowed = Feasibility(state.domain, best[None]).violation(best[None]) == 0
-    is_untried = not _is_near(state, best, _known_or_claimed(state))
+    is_on_its_way = state.distance_to_pending(best[None]) < state.defaults.confirms_within
+    is_untried = not (is_on_its_way or _is_near(state, best, _known_or_claimed(state)))
     if is_allowed and is_untried and _is_sure(state, best, state.defaults.sure_sd):
         yield Run(best, "confirms the best setting, which no run has come near")
 
@@ -42,6 +47,32 @@ def look_for_a_surprise(state: State) -> Iterator[Run]:
         with suppress(NoFeasibleSetting):
             x = space_filling(state.encoding, state.safe_domain, _known_or_claimed(state), state.advisor.seed)
             yield Run(x, "looks for a surprise far from all runs, since the model is sure")
+
+
+def vary_idle_inputs(state: State) -> Iterator[Run]:
+    """The method's run, with each idle input moved off an end at which half of the pending runs have it.
+
+    The faintest slope sends a search to an end, and a batch that stays there can never show it to be wrong.
+    """
+    if not state.idle.any() or state.pick is None or state.pick.x is None:
+        return
+    domain, x = state.safe_domain, state.pick.x
+    near, unit, pending = state.defaults.apart_from_pending, domain.to_unit(x), domain.to_unit(state.pending)
+    is_crowded = ((pending - unit).abs() < near).double().mean(0) >= 0.5
+    is_at_an_end = domain.free & (unit.minimum(1 - unit) < near)
+    values = domain.sample(_VALUES_TRIED, state.situation.seed)
+    for column in (state.idle & is_crowded & is_at_an_end).nonzero()[:, 0]:
+        options = x.repeat(len(choices := values[:, column].unique()), 1)
+        options[:, column] = choices
+        is_safe = Feasibility(domain, options).violation(options) == 0
+        options = options[state.can_run(options) & is_safe & state.clear_of(state.pending)(options)]
+        if len(options):
+            gaps = (options[:, column, None] - torch.cat([x[None], state.pending])[:, column]).abs().amin(-1)
+            moved = options[gaps.argmax()]
+            if may_be_equal(state.advisor.surrogate, torch.stack([x, moved]), state.defaults.sure_sd):
+                x = moved
+    if not x.equal(state.pick.x):
+        yield Run(x, f"{state.pick.reason}, and varies an input that seems idle")
 
 
 def by_the_method(state: State) -> Iterator[Run]:

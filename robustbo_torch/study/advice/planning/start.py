@@ -19,7 +19,10 @@ def has_too_few_runs(state: State) -> bool:
     """For a model to choose the next."""
     advisor, encoding, spec = state.advisor, state.encoding, state.encoding.spec
     known = advisor.finished[list(spec.outcomes)].notna().sum().min()
-    settings, start = min(count_settings(encoding, advisor.done), known), design_runs(encoding)
+    settings, start = (
+        min(count_settings(encoding, advisor.done), known),
+        design_runs(encoding, state.defaults),
+    )
     waiting = count_settings(encoding, state.pending) if spec.repeats else len(state.pending)
     is_short = settings + waiting < start or settings < start / 2
     # Someone who only repeats a few settings must still get to a model.
@@ -36,7 +39,7 @@ def is_starting(state: State) -> bool:
 def start_clear_of_failures(state: State) -> Iterator[Run]:
     """Once much of the start has failed, the rest of it keeps nearer to a success than to a failure."""
     advisor, failures = state.advisor, state.advisor.failures
-    has_failed_often = len(advisor.failed) > design_runs(state.encoding) / 2
+    has_failed_often = len(advisor.failed) > design_runs(state.encoding, state.defaults) / 2
     if has_failed_often and len(advisor.done) and failures and is_starting(state):
         with suppress(NoFeasibleSetting):
             safe = state.domain.where(lambda X: failures.safety(X, ratio=1.0, margin=0.0))

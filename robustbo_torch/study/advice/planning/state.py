@@ -18,6 +18,7 @@ from robustbo_torch.study.advice.defaults import Defaults
 from robustbo_torch.study.advice.designs import distance_to_nearest
 from robustbo_torch.study.advice.encoding import Encoding
 from robustbo_torch.study.advice.methods import Situation
+from robustbo_torch.study.advice.planning.idle import idle_columns
 from robustbo_torch.study.advice.planning.picks import Pick, pick_by_method
 from robustbo_torch.study.results import Environment, NamedValues
 
@@ -99,16 +100,41 @@ class State:
     def pick(self) -> Pick | None:
         """What the spec's method asks for; None if no setting is allowed and safe."""
         with suppress(NoFeasibleSetting):
-            return pick_by_method(self.encoding.spec.method, self.situation, self.clear_of(self.pending))
+            return pick_by_method(self.encoding.spec.method, self.situation, self.is_an_alternative)
         return None
+
+    @cached_property
+    def idle(self) -> Tensor:
+        """The columns (`d`) that matter too little to set a run apart from the pending ones."""
+        box = self.encoding.domain
+        if not len(self.pending):
+            return torch.zeros_like(box.free)
+        return idle_columns(self.advisor.surrogate, box, self.defaults.idle_share)
+
+    def distance_to_pending(self, X: Tensor) -> Tensor:
+        """From each of `X` (`k x d`), along the input that differs most of those that are not idle."""
+        return distance_to_nearest(self.encoding.domain, X * ~self.idle, self.pending * ~self.idle, torch.inf)
+
+    @cached_property
+    def is_an_alternative(self) -> Callable[[Tensor], Tensor]:
+        """`clear_of` the pending runs, in more than the idle inputs."""
+        is_new = self.clear_of(self.pending)
+        if not self.idle.any():
+            return is_new
+        return lambda X: is_new(X) & (self.distance_to_pending(X) > self._apart)
+
+    @property
+    def _apart(self) -> float:
+        # Neighbouring levels and candidates are different settings, however close they lie.
+        is_continuous = self.domain.pool is None and self.domain.continuous.any()
+        return self.defaults.apart_from_pending if is_continuous else _SAME
 
     def clear_of(self, claimed: Tensor) -> Callable[[Tensor], Tensor]:
         """Whether settings `k x d` are clear of those `claimed`, and unless runs are noisy, of all runs."""
         box, done, defaults = self.encoding.domain, self.advisor.done, self.defaults
         is_noisy = any(model.repeats_differ for model in self.advisor.surrogate.outcomes.values())
         done = done[:0] if is_noisy and box.pool is None else done.unique(dim=0)
-        # Neighbouring levels and candidates are different settings, however close they lie.
-        apart = defaults.apart_from_pending if box.pool is None and self.domain.continuous.any() else _SAME
+        apart = self._apart
 
         def is_new(X: Tensor) -> Tensor:
             from_claimed = distance_to_nearest(box, X, claimed, torch.inf)
