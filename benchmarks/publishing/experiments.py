@@ -8,7 +8,7 @@ import numpy as np
 from benchmarks.harness.store import Result
 from benchmarks.publishing.comparisons import markdown, number
 from benchmarks.publishing.order import grouped
-from benchmarks.publishing.planning import designs_table
+from benchmarks.publishing.planning import designs_table, pools_tables, rules_table
 from benchmarks.publishing.sign_off import sign_off_tables
 from benchmarks.publishing.target import target_tables
 from benchmarks.suites import EXPERIMENTS
@@ -159,4 +159,6 @@ TABLES: dict[str, Callable[[list[Result]], str]] = {
     "sign_off": sign_off_tables,
     "target": target_tables,
     "designs": designs_table,
+    "pools": pools_tables,
+    "rules": rules_table,
 }

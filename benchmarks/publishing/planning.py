@@ -1,9 +1,12 @@
 """Tables of how a study chooses its runs."""
 
+from operator import itemgetter
+
 import numpy as np
 
 from benchmarks.harness.store import Result
-from benchmarks.publishing.comparisons import markdown, number
+from benchmarks.publishing.comparisons import is_clearly_lower, markdown, number
+from benchmarks.publishing.order import grouped
 from benchmarks.suites import EXPERIMENTS
 
 
@@ -19,4 +22,55 @@ def designs_table(results: list[Result]) -> str:
             number(np.median(scores["seconds"])),
         ]
         rows.append([case.kind, str(case.inputs), str(case.runs), rival, *figures])
+    return markdown(rows)
+
+
+def _mean_and_error(values: np.ndarray) -> str:
+    error = f" ± {values.std(ddof=1) / len(values) ** 0.5:.2g}" if len(values) > 1 else ""
+    return f"{number(values.mean())}{error}"
+
+
+def pools_tables(results: list[Result]) -> str:
+    """Each job's mean best outcome, and then each method over the tables on which all were run."""
+    rows = [["Table", "Method", "Seeds", "Runs", "Best after 10", "After 20", "At the end", "Regret"]]
+    for result in results:
+        best, regret = (np.array(result["final"][score]) for score in ("best", "regret"))
+        early = [number(best[:, count - 1].mean()) if count <= best.shape[1] else "" for count in (10, 20)]
+        job = [result["problem"], result["method"], str(len(best)), str(best.shape[1])]
+        rows.append([*job, *early, _mean_and_error(best[:, -1]), number(regret.mean())])
+    methods = grouped(results, itemgetter("method"))
+    tables = set.intersection(*({result["problem"] for result in own} for own in methods.values()))
+    overall = [["Method", "Tables", "Mean regret"]]
+    for method, own in methods.items() if tables else ():
+        regrets = [np.array(result["final"]["regret"]) for result in own if result["problem"] in tables]
+        error = sum(each.var() / max(len(each) - 1, 1) for each in regrets) ** 0.5 / len(regrets)
+        mean = np.mean([each.mean() for each in regrets])
+        overall.append([method, str(len(regrets)), f"{number(mean)} ± {error:.2g}"])
+    return f"{markdown(rows)}\n\n{markdown(overall)}"
+
+
+def rules_table(results: list[Result]) -> str:
+    """A row for each rule and problem, on the seeds at which the whole planner has as many runs."""
+    rows = [["Turned off", "Problem", "Seeds", "Runs", "Median loss with", "Without", "Mean with", "Without"]]
+    rows[0] += ["Seeds better : worse with it", "The rule"]
+    whole = {(r["problem"], *r["runs"]): r for r in results if r["method"] == "auto"}
+    order = list(EXPERIMENTS["rules"].methods)
+    for result in sorted(results, key=lambda result: order.index(result["method"])):
+        other = whole.get((result["problem"], *result["runs"]))
+        if other is None or other is result or not (seeds := sorted({*result["seeds"]} & {*other["seeds"]})):
+            continue
+        on, off = (
+            np.array([r["final"]["loss"][r["seeds"].index(seed)] for seed in seeds]) for r in (other, result)
+        )
+        figures = [number(summary(losses)) for summary in (np.median, np.mean) for losses in (on, off)]
+        # The test takes logarithms, and some suites' losses are negative.
+        pair = np.exp(np.stack([on, off]) / np.abs([on, off]).max()) if min(*on, *off) < -1e-6 else (on, off)
+        verdict = "pays" if is_clearly_lower(*pair) else "costs" if is_clearly_lower(*pair[::-1]) else ""
+        job = [
+            f"`{result['method'].removeprefix('without_')}`",
+            result["problem"],
+            str(len(seeds)),
+            str(result["runs"][-1]),
+        ]
+        rows.append([*job, *figures, f"{(on < off).sum()} : {(on > off).sum()}", verdict])
     return markdown(rows)

@@ -6,6 +6,8 @@ from benchmarks.suites import (
     expectation,
     fronts,
     noise_factors,
+    pools,
+    rules,
     sign_off,
     strays,
     study,
@@ -35,5 +37,7 @@ EXPERIMENTS = {
     "trade_offs": trade_offs.EXPERIMENT,
     "sign_off": sign_off.EXPERIMENT,
     "designs": designs.EXPERIMENT,
+    "pools": pools.EXPERIMENT,
+    "rules": rules.EXPERIMENT,
 }
 ALL_SUITES = SUITES | EXPERIMENTS

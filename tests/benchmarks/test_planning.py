@@ -1,11 +1,21 @@
 """The suites on how a study chooses its runs."""
 
 import itertools
+from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
+import pytest
 from pytest import approx
 
+from benchmarks.harness.job import Job
+from benchmarks.harness.runner import run
+from benchmarks.publishing.planning import pools_tables, rules_table
+from benchmarks.suites import rules
 from benchmarks.suites.designs import d_efficiency, face_centred_composite, prediction_variance
+from benchmarks.suites.rule_problems import SITUATIONS
+from robustbo_torch import Study
+from tests.reference import long
 
 
 def test_the_scores_of_designs_have_their_known_values():
@@ -20,3 +30,65 @@ def test_a_composite_has_the_usual_runs_and_no_aliased_pairs():
     corners = face_centred_composite(8)[:64]
     pairs = np.column_stack([corners, *(a * b for a, b in itertools.combinations(corners.T, 2))])
     assert pairs.T @ pairs == approx(64 * np.eye(36))
+
+
+@pytest.fixture
+def data(tmp_path):
+    """A stand-in for a published table: each setting twice, with the mean a + b."""
+    grid = pd.DataFrame(itertools.product(range(3), repeat=2), columns=list("ab"))
+    grid = grid.assign(c=grid.a**2, d=grid.b**2, e=grid.a * grid.b)
+    pd.concat([grid.assign(y=grid.a + grid.b + error) for error in (-1, 1)]).to_csv(
+        tmp_path / "agnp.csv", index=False
+    )
+    return tmp_path
+
+
+@pytest.mark.parametrize("method", ["auto", "auto_in_fives", "botorch", long("ax"), "random"])
+def test_a_method_that_may_run_a_whole_pool_finds_its_best(method, data):
+    result = run(Job("pools", "agnp", method, (0,), budget=9, data=data))
+    (best,) = result["final"]["best"]
+    assert best == sorted(best, reverse=True) and best[-1] == 0 and result["final"]["regret"] == [0]
+    assert f"| agnp | {method} | 1 | 9 |" in pools_tables([result])
+
+
+def test_a_real_study_runs_without_the_rule_and_has_it_again_afterwards(monkeypatch):
+    def reasons(task, seed):
+        runs = pd.DataFrame({"x": np.linspace(0, 1, 9), "y": [0, 0, 0, 0, 3, 0, 0, 0, 0]})
+        spec = {
+            "inputs": {"x": {"range": [0, 1]}},
+            "outcomes": {"y": {"goal": "maximize"}},
+            "outliers": "keep",
+        }
+        return float("follows up" in Study(spec, runs).suggest()[0].reason)
+
+    monkeypatch.setitem(rules.EXPERIMENT.cases, "hit", SimpleNamespace(runs=lambda task: 1, loss=reasons))
+    assert run(Job("rules", "hit", "without_follow_up_a_hit", (0,)))["final"]["loss"] == [0]
+    assert reasons(None, 0) == 1
+
+
+@pytest.mark.parametrize("name", SITUATIONS)
+def test_a_situations_regret_is_zero_at_its_best(name):
+    loop = SITUATIONS[name]()
+    grid = itertools.product(np.linspace(0, 1, 121), repeat=len(loop.spec["inputs"]))
+    assert min(loop.regret(np.array(x)) for x in grid) == approx(0, abs=2e-3)
+
+
+def test_a_rule_pays_only_where_chance_does_not_explain_its_lead():
+    def stored(method, losses):
+        return {
+            "problem": "island",
+            "method": method,
+            "seeds": list(range(len(losses))),
+            "runs": [16],
+            "final": {"loss": losses},
+        }
+
+    table = rules_table(
+        [
+            stored("auto", [1.0] * 8),
+            stored("without_follow_up_a_hit", [2.0, 3, 4, 5, 6, 7]),
+            stored("without_fill_while_flat", [2.0, 0.5, 3, 0.4, 1, 1]),
+        ]
+    )
+    flat, hit = table.splitlines()[2:]
+    assert flat.endswith("| 2 : 2 |  |") and hit.endswith("| 6 | 16 | 1 | 4.5 | 1 | 4.5 | 6 : 0 | pays |")
