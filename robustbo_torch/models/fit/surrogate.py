@@ -162,7 +162,9 @@ class Recipe:
         runs = replace(runs, leads=leads)
         found = without_strays(runs, self._explain) if self.discounts else self._explain(runs)
         if (step := _telling_step(found)).any():
-            found = self._explain(replace(found.runs, step=step))
+            # A cell at the end of a coarse scale is one more step, and no proof that the response saturates.
+            sides = side.double().mT.reshape(runs.side.shape).where(step > 0, runs.side)
+            found = self._explain(replace(found.runs, step=step, side=sides))
         typical = None if known is None or callable(Yvar) else RunVariance(known.mean(-2, keepdim=True))
         model = self._model(X, bounds, found, Yvar if callable(Yvar) else typical, is_latent=False)
         runs, warp = found.runs, found.warp
@@ -224,7 +226,7 @@ class Recipe:
         model.is_noisy = bool((learnt > 1e-6).any()) or (adds and known is not None)
         model.blocks, model.group, model.recipe = blocks, runs.group, self
         model.suspects = _indices(runs.kept.view(*batch, -1).tolist())
-        model.is_measured = runs.total(runs.is_exact.double()).view(*batch, -1) > 0
+        model.is_idle = (found.idle @ tensor_like(self.inputs.membership, runs.y)).view(*batch, -1) > 0
         model.step = 0.0 if runs.step is None else float(runs.step.max())
         model.description = Description.of(found, self.support)
         if len(runs.first) <= MOST_SEARCHED:

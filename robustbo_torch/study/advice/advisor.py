@@ -100,7 +100,7 @@ class Advisor:
 
     @property
     def short_of_ideals(self) -> Criterion:
-        """Enough of `criterion` for a front, which does not depend on the ideal values."""
+        """Enough of `criterion` to choose runs for a front, which do not depend on the ideal values."""
         return self.criterion if any(o.acceptable is None for o in self.spec.wanted.values()) else self._rough
 
     @cached_property
@@ -144,10 +144,20 @@ class Advisor:
 
     def decide(self, criterion: Criterion, domain: Domain) -> Decision:
         decision = decide(criterion, domain, self.failures, self.seed)
-        # In a new environment every setting is far from the runs.
-        if self.spec.environment:
-            return decision
-        return supported(decision, criterion, domain, self.failures, self.seed)
+        # In a new environment no setting has been run.
+        if not self.spec.environment:
+            decision = supported(decision, criterion, domain, self.failures)
+        return decision._replace(X=self._at_rest(decision.X, domain))
+
+    def _at_rest(self, x: Tensor, domain: Domain) -> Tensor:
+        """With each input that does nothing at today's value, or else mid-range. A search leaves it anywhere."""
+        is_free = self.surrogate.is_idle & domain.continuous
+        if not is_free.any() or domain.is_constrained or domain.pool is not None or self.failures:
+            return x
+        rest = (domain.low + domain.high) / 2
+        if self.spec.current:
+            rest = self.encoding.encode(DataFrame([self.spec.current]))[0].clamp(domain.low, domain.high)
+        return rest.where(is_free, x)
 
     def assess(self, X: Tensor) -> Assessment:
         """What the settings `X` (`k x d`) are believed to deliver."""
@@ -158,18 +168,17 @@ class Advisor:
         return most_desirable(self.trade_off.goal, assess_goals(self.trade_off, X))
 
     @in_the_users_terms()
-    def find_front(self, count: int, environment: Environment, trade_off: TradeOff | None = None) -> Found:
-        """Of `trade_off`, by default the study's own."""
-        trade_off, domain = (
-            trade_off or cast(TradeOff, self.short_of_ideals),
-            self.encoding.domain_in(environment),
-        )
-        return fronts.safe_front(trade_off, domain, self.failures, count, self.seed)
+    def find_front(
+        self, count: int, environment: Environment, trade_off: TradeOff, compromise: Decision | None = None
+    ) -> Found:
+        """It covers the `compromise`, which is the decision for `trade_off` in that environment."""
+        domain = self.encoding.domain_in(environment)
+        return fronts.safe_front(trade_off, domain, self.failures, count, self.seed, compromise)
 
-    def front(self, count: int, environment: Environment) -> DataFrame:
-        """With its warnings in `attrs`. It has no rows if no setting meets the limits."""
-        spec, surrogate, trade_off = self.spec, self.surrogate, cast(TradeOff, self.short_of_ideals)
-        found = self.find_front(count, environment)
+    def front(self, count: int, environment: Environment, compromise: Decision) -> DataFrame:
+        """With its warnings in `attrs`. It has no rows only if even the `compromise` misses a limit."""
+        spec, surrogate, trade_off = self.spec, self.surrogate, self.trade_off
+        found = self.find_front(count, environment, trade_off, compromise)
         table = fronts.front_table(self.encoding, trade_off, found)
         nearest = trade_off.goal.desirability(found.merits.value).argmax()
         unmet = list(fronts.in_the_way(spec, trade_off, found.merits.value[nearest]))
