@@ -9,7 +9,7 @@ from benchmarks.harness.store import Result
 from benchmarks.publishing.comparisons import markdown, number
 from benchmarks.publishing.honesty import bands_tables, verdicts_table
 from benchmarks.publishing.order import grouped
-from benchmarks.publishing.planning import designs_table
+from benchmarks.publishing.planning import designs_table, pools_tables, rules_table
 from benchmarks.publishing.rare_failures import rare_failures_table
 from benchmarks.publishing.sign_off import sign_off_tables
 from benchmarks.publishing.target import target_tables
@@ -166,4 +166,6 @@ TABLES: dict[str, Callable[[list[Result]], str]] = {
     "rare_failures": rare_failures_table,
     "target": target_tables,
     "designs": designs_table,
+    "pools": pools_tables,
+    "rules": rules_table,
 }

@@ -7,7 +7,9 @@ from benchmarks.suites import (
     expectation,
     fronts,
     noise_factors,
+    pools,
     rare_failures,
+    rules,
     sign_off,
     strays,
     study,
@@ -43,5 +45,7 @@ EXPERIMENTS = {
     "sign_off": sign_off.EXPERIMENT,
     "rare_failures": rare_failures.EXPERIMENT,
     "designs": designs.EXPERIMENT,
+    "pools": pools.EXPERIMENT,
+    "rules": rules.EXPERIMENT,
 }
 ALL_SUITES = SUITES | EXPERIMENTS
