@@ -38,13 +38,21 @@ def bands_tables(results: list[Result]) -> str:
 
 
 def verdicts_table(results: list[Result]) -> str:
-    rows = [["Kind", "Processes", "Interval holds after the design", "At the end", 'Reach "use"']]
+    rows = [
+        [
+            "Kind",
+            "Processes",
+            "Interval holds after the design",
+            "At the end",
+            "Both, uncalibrated",
+            'Reach "use"',
+        ]
+    ]
     rows[0] += ["Median runs to it", "Of those, wrong"]
     for name, scores in _by_problem(results).items():
-        is_used, shares = (
-            scores["used"] > 0,
-            (f"{scores[key].mean():.0%}" for key in ("design_covered", "covered", "used")),
-        )
+        is_used, plain = scores["used"] > 0, (scores["design_uncalibrated"], scores["uncalibrated"])
+        shares = [f"{scores[key].mean():.0%}" for key in ("design_covered", "covered")]
+        shares += [", ".join(f"{each.mean():.0%}" for each in plain), f"{is_used.mean():.0%}"]
         runs = number(np.median(scores["runs"][is_used])) if is_used.any() else ""
         rows.append(
             [name, str(len(is_used)), *shares, runs, f"{scores['wrong'].sum():.0f} of {is_used.sum()}"]

@@ -1,7 +1,7 @@
 """How often a real `Study` says "use" wrongly, and how soon it says it, over random processes."""
 
 import time
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from scipy.stats import qmc
 from benchmarks.harness.experiment import Experiment, Scores, Task, each_seed
 from benchmarks.suites.sign_off_problems import RandomFunction
 from robustbo_torch import Recommendation, Study
+from robustbo_torch.models.posterior.posterior import posterior_of
 
 _LEVEL, _ROUNDS = 0.9, 6
 _TARGET, _WINDOW, _LIMIT = 0.5, (-0.6, 0.9), 0.3
@@ -90,6 +91,14 @@ class Process:
         return miss <= 0, miss > max((high - low) / 5, 0.02 * sd) or is_broken
 
 
+def _holds_uncalibrated(process: Process, study: Study, found: Recommendation) -> bool:
+    """Whether the same setting's interval would hold without the posterior's one calibration."""
+    for model in study.advisor().surrogate.outcomes.values():
+        posterior_of(model.belief).is_calibrated = False
+    low, high = study.predict(found.inputs).loc[0, ["low", "high"]]
+    return process.judged(replace(found, interval=(low, high)))[0]
+
+
 def _measure(task: Task, seed: int) -> Scores:
     """After a design, each round makes the runs that the verdict names, or else two that the study suggests.
 
@@ -103,9 +112,16 @@ def _measure(task: Task, seed: int) -> Scores:
         study = Study(process.spec, runs, seed)
         found = study.recommend()
         holds, is_wrong = process.judged(found)
+        plain = _holds_uncalibrated(process, study, found)
         is_used = found.verdict.action == "use"
-        scores |= {"design_covered": holds} if not turn else {}
-        scores |= {"covered": holds, "used": is_used, "wrong": is_used and is_wrong, "runs": len(runs)}
+        scores |= {"design_covered": holds, "design_uncalibrated": plain} if not turn else {}
+        scores |= {
+            "covered": holds,
+            "uncalibrated": plain,
+            "used": is_used,
+            "wrong": is_used and is_wrong,
+            "runs": len(runs),
+        }
         if is_used:
             break
         settings = pd.DataFrame(found.verdict.runs or study.suggest(2))[process.names].to_numpy()

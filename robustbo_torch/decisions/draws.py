@@ -13,13 +13,13 @@ from robustbo_torch.decisions.integrators import RARE_ERROR
 from robustbo_torch.decisions.limits import log_failure
 from robustbo_torch.decisions.nodes import Nodes
 from robustbo_torch.models.fit.record import MEMBERS
-from robustbo_torch.models.posterior.posterior import Posterior, posterior_of
+from robustbo_torch.models.posterior.posterior import TAIL, Posterior, posterior_of
 from robustbo_torch.numerics import in_chunks, matmul, normal_draws
 from robustbo_torch.variation.cubature import Cubature
 
-DRAWS, _TAIL = 512, 0.05
+DRAWS = 512
 # Half the width of an interval, in standard deviations.
-REACH = NormalDist().inv_cdf(1 - _TAIL)
+REACH = NormalDist().inv_cdf(1 - TAIL)
 
 
 class Assessment(NamedTuple):
@@ -34,7 +34,7 @@ def summary(draws: Tensor, value: Tensor | None = None) -> Assessment:
     """The mean of `draws` (`S x ...`), or a `value` that is known better, and the interval."""
     value, count = draws.mean(0) if value is None else value, len(draws)
     # Each draw stands for the middle of its share.
-    low, high = draws.quantile((draws.new_tensor([_TAIL, 1 - _TAIL]) * count - 0.5) / (count - 1), dim=0)
+    low, high = draws.quantile((draws.new_tensor([TAIL, 1 - TAIL]) * count - 0.5) / (count - 1), dim=0)
     # A posterior with nearly all its mass at one end, as a sure yield has, leaves its mean outside the rest.
     return Assessment(value, low.minimum(value), high.maximum(value))
 
@@ -126,7 +126,7 @@ def scores(
     if not jointly:
         drawn.criterion = criterion = criterion.refined(drawn.X[None], keep=8)
     found = flat(drawn.judge.score(*drawn.arguments(criterion.nodes(drawn.X))))
-    if is_rough or (factor := criterion.integrator.error_shown_by) == 1:
+    if (is_rough and jointly) or (factor := criterion.integrator.error_shown_by) == 1:
         return found
     # Draws afford few nodes. The best fit affords many, and shows what the few miss.
     fine = criterion.finer(min(factor, 8) if jointly else factor)
@@ -147,13 +147,20 @@ def scores(
 
 @singledispatch
 @torch.no_grad()
-def assess(criterion: Criterion, X: Tensor, resolution: float = 2) -> Assessment:
-    """For settings `n x batch x d`; the results are `n x batch`."""
+def assess(criterion: Criterion, X: Tensor, resolution: float = 2, keeps_the_fit: bool = False) -> Assessment:
+    """For settings `n x batch x d`; the results are `n x batch`.
+
+    With `keeps_the_fit`, the value is the best fit's, and so agrees with the model's own `posterior`.
+    """
     criterion = as_reported(criterion).at_resolution(resolution * (2 if criterion.risk.is_worst_case else 1))
     size = criterion.integrator.size if not criterion.objective.is_mean else 8
+    has_members = any(criterion.beliefs[index].output.alternatives for index in criterion.outputs)
 
     def utilities(X: Tensor) -> Tensor:
-        return torch.stack(summary(scores(criterion, X)), dim=-1)
+        value = scores(criterion, X, is_rough=True).mean(0) if keeps_the_fit and has_members else None
+        return torch.stack(
+            summary(scores(criterion, X, DRAWS * (1 if has_members or len(X) > 1 else 4)), value), dim=-1
+        )
 
     utility = in_chunks(utilities, X, DRAWS * size * X[0, ..., 0].numel() / 4)
     if criterion.can_be_sure and utility.dim() == 2:

@@ -26,7 +26,7 @@ class RobustOptimum:
 
     Attributes:
         x: `batch x d`, the setting, in the inputs' units.
-        value: `batch`, the posterior mean of its risk, in the outcome's units and sign.
+        value: `batch`, the model's posterior mean of its risk, in the outcome's units and sign.
         interval: The low and the high end of its 90% credible interval, each `batch`.
 
     Example:
@@ -113,7 +113,7 @@ def recommend(
     domain = domain_of(model, bounds, inequalities).within(context)
     criterion = extremum_criterion(model, domain.low, perturbation, maximize, Risk(risk, level))
     X = best_setting(criterion, domain, runs_in(model, domain), seed).X[:1]
-    value, low, high = (part[0] for part in assess(criterion, X))
+    value, low, high = (part[0] for part in assess(criterion, X, keeps_the_fit=True))
     return RobustOptimum(X[0], value, (low, high))
 
 

@@ -127,14 +127,20 @@ def capability(use: Forecast) -> dict[str, str]:
     }
 
 
+def _whole_percent(share: float) -> str:
+    return f"{round(100 * share)}%"
+
+
 def _cpk_text(cpk: float) -> str:
     return f"{cpk:.2f}" if abs(cpk) < 10 else "over 10" if cpk > 0 else "under -10"
 
 
-def _with_ends(text: Callable[[float], str], value: float, interval: tuple[float, float] | None) -> str:
+def _with_ends(
+    text: Callable[[float], str], value: float, interval: tuple[float, float] | None, form: str = "{} ({})"
+) -> str:
     """Ends that read as the value does are left out."""
     ends = [text(end) for end in interval or ()]
-    return text(value) if {*ends} <= {text(value)} else f"{text(value)} ({' to '.join(ends)})"
+    return text(value) if {*ends} <= {text(value)} else form.format(text(value), " to ".join(ends))
 
 
 def spread(use: Forecast) -> str:
@@ -145,7 +151,7 @@ def largest_share(name: str, table: "DataFrame") -> str:
     """Where most of an outcome's variance comes from, by the `table` of `Study.sensitivity`."""
     intervals = table.attrs["intervals"][name]
     named = [
-        "{} ({:.0%}, likely {:.0%} to {:.0%})".format(source, share, *intervals[source])
+        f"{source} ({_with_ends(_whole_percent, share, intervals[source], '{}, likely {}')})"
         for source, share in sorted(table[name].items(), key=lambda s: -s[1])[:3]
         if share >= 0.05
     ]

@@ -22,7 +22,7 @@ signs = pytest.mark.parametrize("sign", [1, -1])
 def fitted(kind):
     y = (11 * RUNS).sin() + 0.5 * (23 * RUNS).cos()
     if kind == "clipped":
-        return rb.fit_surrogate(RUNS, y, LINE, scale="linear", support=(y.min() - 0.1, y.max() + 0.1))
+        return rb.fit_surrogate(RUNS, y, LINE, 0 * y, scale="linear", support=(y.min() - 0.1, y.max() + 0.1))
     return rb.fit_surrogate(RUNS, (-1) ** (kind != "log") * y.exp(), LINE, 0 * y, scale="log")
 
 

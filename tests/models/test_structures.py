@@ -23,7 +23,7 @@ def evidence_of(structures, X, inputs, known=None, blocks=None):
     """For two outputs, at parameters about their priors' centres."""
     Y, bounds = torch.cat([waves(X), X[:, :1].exp()], -1), double([[0] * inputs.dim, [1] * inputs.dim])
     runs = Runs.of(X, Y + 0.1 * uniform(*Y.shape), torch.zeros_like(Y), bounds, known, True, blocks)
-    data = runs.observe(runs.y[None], torch.ones_like(runs.y[None]))
+    data = runs.as_they_are()
     evidence = Evidence(structures, inputs, data)
     return evidence, data, evidence.mean + uniform(2, len(evidence.mean), seed=3)
 

@@ -268,7 +268,7 @@ def _(
 
 @assess.register
 @torch.no_grad()
-def _(criterion: TradeOff, X: Tensor, resolution: float = 1) -> Assessment:
+def _(criterion: TradeOff, X: Tensor, resolution: float = 1, keeps_the_fit: bool = False) -> Assessment:
     """Its value is the desirability of the goals' values."""
     goal, reported = criterion.goal, as_reported(criterion).at_resolution(resolution)
     value = goal.desirability(assess_goals(criterion, X).value).amax(-1)

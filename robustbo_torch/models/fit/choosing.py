@@ -199,7 +199,7 @@ class _Search:
     ) -> None:
         """Under each of `warps` (`k x B`) at once, which costs little more than one.
 
-        Every number of `idle` inputs (`kB x 1 x inputs`) is as likely beforehand, and none as all others together.
+        `idle` is `kB x 1 x inputs`. Beforehand, none is idle in half of all cases, and any number alike.
         """
         priors = self.log_prior(family).gather(0, warps).where(alive, -torch.inf).flatten()
         leading = self.leading.repeat(len(warps)) if self.found else None

@@ -98,7 +98,7 @@ class Evidence:
         return [{parameter.name: next(parts) for parameter in named} for named in self._named]
 
     def prior(self, data: Observations) -> tuple[Tensor, Tensor]:
-        """The mean (`... x P`) and the precision (`... x P x P`) of θ, by each row's noise and idle inputs."""
+        """The mean (`... x P`) and precision (`... x P x P`) of θ, by each row's noise and idle inputs."""
         mean = self.mean if data.idle is None else self.mean + data.idle[:, 0] @ self.if_idle
         if data.noise_prior is None:
             return mean, self.precision

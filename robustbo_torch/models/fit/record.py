@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import one_hot
 
 from robustbo_torch.models.fit.candidates import Candidate
 from robustbo_torch.models.fit.sampling import Particles, evenly, sample
@@ -14,17 +15,17 @@ from robustbo_torch.models.fit.warps import Warp
 from robustbo_torch.models.variances import VarianceFunction
 
 MEMBERS = 32
-# Laplace's estimate of a share that is not worth sampling: a candidate's, and a whole group's.
-_LEAST_WEIGHT, _LEAST_OF_A_GROUP = 0.01, 0.03
-# Fewer particles serve where the candidates have more settings than this between them.
-_FEW = 150
+# Laplace's estimate of a candidate's share, below which it is not sampled.
+_LEAST_WEIGHT = 0.015
+# With more settings than this a particle is dear, and half as many serve.
+_FEW = 60
 
 
 class Group(NamedTuple):
     """m members of one structure for each of B problems. A problem that needs fewer repeats its last."""
 
     members: Candidate  # mB rows, each at a draw of its parameters
-    count: Tensor  # B: how many of the `MEMBERS` are here
+    taken: Tensor  # B: how many of the `MEMBERS` are here
 
 
 @dataclass(frozen=True)
@@ -47,32 +48,26 @@ class Fit:
     @cached_property
     def groups(self) -> list[Group]:
         """`MEMBERS` equally likely GPs for each row."""
+        size = MEMBERS if self.candidates[0].data.y.shape[-1] <= _FEW else MEMBERS // 2
         alike = self._alike()
-        is_few = sum(len(each.data.y[0]) * len(each.score) for each in alike) <= _FEW * self.shape.numel()
-        size, problems = MEMBERS if is_few else MEMBERS // 2, self.shape.numel()
         sampled = [sample(candidates, size) for candidates in alike]
-        scores = [each.score.view(-1, problems) for each in sampled]
+        scores = [each.score.view(-1, self.shape.numel()) for each in sampled]
         chosen = evenly(torch.cat(scores).softmax(0), MEMBERS)
-        counts = (
-            torch.nn.functional.one_hot(chosen, sum(map(len, scores))).sum(0).mT.split([*map(len, scores)])
-        )
+        counts = one_hot(chosen, sum(map(len, scores))).sum(0).mT.split([*map(len, scores)])
         return [_group(*parts) for parts in zip(alike, sampled, counts, strict=True) if parts[-1].any()]
 
     def _alike(self) -> list[Candidate]:
         """The likely candidates, joined by their structure, and by whether a mean has a closed form."""
         weights = torch.stack([candidate.score for candidate in self.candidates]).softmax(0)
-        is_live = weights >= weights.amax(0).clamp_max(_LEAST_WEIGHT)
-        kinds: dict[object, list[int]] = {}
-        for index in weights.sum(-1).argsort(descending=True, stable=True).tolist():
-            candidate = self.candidates[index]
-            if is_live[index].any():
+        kinds: dict[object, list[Candidate]] = {}
+        for candidate, is_live in zip(
+            self.candidates, weights >= weights.amax(0).clamp_max(_LEAST_WEIGHT), strict=True
+        ):
+            if is_live.any():
                 is_linear = all(self.warps[warp].is_linear for warp in candidate.warp.unique().tolist())
-                kinds.setdefault((candidate.evidence.structures, is_linear), []).append(index)
-        return [
-            Candidate.joined([self.candidates[index] for index in own])
-            for own in kinds.values()
-            if (weights[own].sum(0) >= weights.amax(0).clamp_max(_LEAST_OF_A_GROUP)).any()
-        ]
+                live = replace(candidate, score=candidate.score.where(is_live, -torch.inf))
+                kinds.setdefault((candidate.evidence.structures, is_linear), []).append(live)
+        return [Candidate.joined(own) for own in kinds.values()]
 
 
 def _group(candidates: Candidate, particles: Particles, counts: Tensor) -> Group:

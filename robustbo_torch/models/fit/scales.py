@@ -21,7 +21,7 @@ _PRIOR_ODDS = (1.0, 0.15, 0.3, 0.01)
 # With fewer distinct outcomes the Jacobian, not the shape of the response, would decide.
 _LEAST_DISTINCT = 6
 # The prior chance of the usual noise. It is weighed as an explanation of its own, since a climb would find
-# only one of "noisy" and "rough". With so many settings, or degrees of freedom among repeats, the runs decide.
+# only one of "noisy" and "rough". With so many settings, or repeats, the runs decide.
 _NOISY, _MANY_SETTINGS, _MANY_REPEATS = 0.75, 60, 4
 # As many as a central composite design has.
 _CLASSICAL_LEVELS = 5
@@ -33,7 +33,8 @@ class Catalogue:
 
     warps: list[Warp]
     log_prior: Tensor  # W x B: minus infinity where a warp cannot serve
-    tier: Tensor  # W: 0 for none, 1 for a logarithm from a natural anchor, 2 for a root, 3 for a shift; ½ if noisy
+    # W: 0 for none, 1 for a logarithm from a natural anchor, 2 for a root, 3 for a shift. Noise adds a half.
+    tier: Tensor
     noise_prior: Tensor | None = None  # W x 2, as in `Observations`
 
     def observe(self, runs: Runs) -> Observations:
@@ -61,7 +62,8 @@ class Catalogue:
 
     def also_noisy(self) -> "Catalogue":
         """With every warp a second time, under the usual noise, and in tiers of its own."""
-        priors = self.log_prior.new_tensor([[math.log(p.typical), p.sd] for p in (ANY_NOISE, USUAL_NOISE)])
+        priors = self.log_prior.new_tensor([[p.typical, p.sd] for p in (ANY_NOISE, USUAL_NOISE)])
+        priors[:, 0].log_()
         return Catalogue(
             2 * self.warps,
             torch.cat([self.log_prior + math.log(1 - _NOISY), self.log_prior + math.log(_NOISY)]),

@@ -71,7 +71,7 @@ class Warp(ABC):
         return self
 
     def latent_variance(self, z: Tensor, variance: Tensor) -> Tensor:
-        """Of a noise in the outcome's units, at z. Its slope is taken one sd to each side, and is never zero."""
+        """Of a noise in the outcome's units, at z. The slope is taken one sd to each side, lest it vanish."""
         y, sd = self.to_outcome(z), (variance.abs() + torch.finfo(z.dtype).tiny ** 0.5).sqrt()
         return 2 * variance / sum(self.slope(self.to_latent(y + side * sd)).square() for side in (-1, 1))
 

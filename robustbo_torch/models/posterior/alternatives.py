@@ -15,7 +15,7 @@ from robustbo_torch.models.variances import OneOutput
 
 
 class Alternative(NamedTuple):
-    """The m members that share a structure. The first `count` are a problem's own."""
+    """The m members that share a structure. The first `taken` are a problem's own."""
 
     prior: StructuredPrior  # with the batch `m x batch`
     y: Tensor  # m x batch x n, each on the latent scale of its warp
@@ -25,7 +25,7 @@ class Alternative(NamedTuple):
     shared: Tensor | None  # m x batch x n x n, from blocks
     shifts: Tensor  # m x batch x G: the variances of new blocks
     warp: Tensor  # m x batch: an index into `Alternatives.warps`
-    count: Tensor  # batch
+    taken: Tensor  # batch
 
 
 class Alternatives(NamedTuple):

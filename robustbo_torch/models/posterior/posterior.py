@@ -14,17 +14,19 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 import torch
-from scipy.special import chdtri, ndtri
+from scipy.special import ndtri
 from torch import Tensor
 from torch.nn.functional import normalize
 
 from robustbo_torch.models.fit.record import MEMBERS
 from robustbo_torch.models.fit.warps import FOR_NOISE, Warp
-from robustbo_torch.models.posterior import calibration
 from robustbo_torch.models.posterior.belief import Belief, Values
+from robustbo_torch.models.posterior.calibration import local_factors
 from robustbo_torch.numerics import in_chunks, inverse_factor, sobol, tensor_like
 from robustbo_torch.variation.cubature import Cubature
 
+# The share of the posterior beyond each end of an interval.
+TAIL = 0.05
 # Up to the first number of points are drawn exactly. Among more, the second number fix all the others.
 _EXACT, _ANCHORS = 256, 128
 # The nodes of an average under a warp: in a draw, and for the best fit, which shows what the few miss.
@@ -48,6 +50,8 @@ class Posterior:
         self._places = torch.arange(MEMBERS, device=output.y.device).view(-1, *[1] * (output.y.dim() - 1))
         self._found = output.alternatives() if output.alternatives and with_members else None
         self._groups, self._sizes, self._slots = [best], [MEMBERS], self._places
+        # For each group, `m x batch`: the place of each of its members among all.
+        self._own_places = [self._places]
         self.is_calibrated = self._found is not None
         if self._found is None:
             return
@@ -59,7 +63,9 @@ class Posterior:
             warp = self._found.warp(group.warp, output.X)
             self._groups.append(Belief(replace(output, warp=warp, **parts, **noises), best.prior.cubature))
         # A problem takes its own count of each group's members, and skips the rest.
-        counts = torch.stack([group.count for group in groups])
+        counts = torch.stack([group.taken for group in groups])
+        starts = zip(counts.cumsum(0) - counts, self._sizes, strict=True)
+        self._own_places = [(start + self._places[:size]).clamp_max(MEMBERS - 1) for start, size in starts]
         skipped = counts.new_tensor(self._sizes).view(-1, *self._places.shape[1:]) - counts
         self._slots = self._places + ((self._places.unsqueeze(1) >= counts.cumsum(0)) * skipped).sum(1)
 
@@ -135,7 +141,7 @@ class Posterior:
         return self._gathered([self._joint(member, member.at(points), own, scale) for member, own in parts])
 
     def averages(self, X: Tensor, cubature: Cubature, count: int) -> Tensor:
-        """As `draws`, of the mean outcome over the noise and the scatter at settings `X`, in its own units."""
+        """As `draws`, of the mean outcome over the noise and the scatter at settings `X`, in its units."""
         scatter, scale, parts = cubature.scatter, self._scale(X), []
         is_exact = [member.warp.is_linear or scatter.is_zero for member in self._groups]
         if not all(is_exact):
@@ -144,7 +150,8 @@ class Posterior:
             points, weights = nodes(X)
             many = max(4 * few, min(_MANY_NODES, 2 * _MANY_NODES // X.shape[-2]))
             missed = self._plug_in(X, Cubature(scatter, many, most=many)) - self._plug_in(X, nodes)
-            points, wider = points.flatten(-3, -2), scale.repeat_interleave(nodes.size, dim=-1)
+            points = points.flatten(-3, -2)
+            wider = scale if scale is None else scale.repeat_interleave(nodes.size, dim=-2)
         normals = self._normals(count, X.shape[-2] * (1 if all(is_exact) else nodes.size))
         for member, own, is_closed in zip(self._groups, normals, is_exact, strict=True):
             if is_closed:
@@ -166,31 +173,30 @@ class Posterior:
 
         return in_chunks(average, X.movedim(-2, 0), cubature.size * self.best.cost).movedim(0, -1)
 
-    def _scale(self, points: Tensor) -> Tensor:
-        if not self.is_calibrated:
-            return torch.ones_like(points[..., 0])
-        return calibration.local_scale(self.best, points)
+    def _scale(self, points: Tensor) -> Tensor | None:
+        return local_factors(self.best, points) if self.is_calibrated else None
 
     def _normals(self, count: int, points: int) -> list[Tensor]:
-        """For each group, `m x 1 x ... x a x R`."""
-        drawn = _base_samples(sum(self._sizes), count // MEMBERS, min(points, _EXACT), self._stream)
-        normals = drawn[..., 1:, :] * (drawn[..., :1, :] if self.is_calibrated else 1)
-        shape = (-1, *self._places.shape[1:], *normals.shape[1:])
-        return list(tensor_like(normals, self.best.output.X).view(shape).split(self._sizes))
+        """For each group, `m x batch x (1 + a) x R`."""
+        normals = _base_samples(count // MEMBERS, min(points, _EXACT), self._stream)
+        return [tensor_like(normals, self.best.output.X)[places] for places in self._own_places]
 
     @staticmethod
-    def _joint(member: Belief, values: Values, normals: Tensor, scale: Tensor) -> Tensor:
-        size = values.X.shape[-2]
+    def _joint(member: Belief, values: Values, normals: Tensor, scale: Tensor | None) -> Tensor:
+        """`scale` has the calibration's factors."""
+        size, sd = values.X.shape[-2], member.variance(values).sqrt().unsqueeze(-1)
         if size <= _EXACT:
             factor = member.factor(values)
         else:
-            anchors = member.at(
-                values.X[..., np.random.default_rng(0).permutation(size)[:_ANCHORS], :], values.averaged
-            )
+            some = values.X[..., np.random.default_rng(0).permutation(size)[:_ANCHORS], :]
+            anchors = member.at(some, values.averaged)
             among = member.covariance(anchors, anchors)
             factor = member.covariance(values, anchors) @ inverse_factor(among, member.jitter(anchors, among))
-            factor = normalize(factor, dim=-1, eps=1e-300) * member.variance(values).sqrt().unsqueeze(-1)
-        return values.mean + scale * (factor @ normals[..., : factor.shape[-1], :]).movedim(-1, 0)
+            factor = normalize(factor, dim=-1, eps=1e-300) * sd
+        if scale is None:
+            return values.mean + (factor @ normals[..., 1 : factor.shape[-1] + 1, :]).movedim(-1, 0)
+        factor = torch.cat([scale[..., :1] * sd, scale[..., 1:] * factor], dim=-1)
+        return values.mean + (factor @ normals[..., : factor.shape[-1], :]).movedim(-1, 0)
 
 
 def _outcome(member: Belief, latent: Tensor, points: Tensor) -> Tensor:
@@ -205,16 +211,15 @@ def _average(outcomes: Tensor, weights: Tensor, cubature: Cubature) -> Tensor:
 
 
 @lru_cache(maxsize=32)
-def _base_samples(members: int, each: int, size: int, stream: int) -> np.ndarray:
-    """`members x (1 + size) x each`: the calibration's √(ν / χ²), and normals in opposite pairs.
+def _base_samples(each: int, size: int, stream: int) -> np.ndarray:
+    """`M x (1 + size) x each`: normals in opposite pairs, of which the first is the calibration's.
 
-    The first normal carries most of the variance, and takes evenly spaced quantiles.
+    The next carries most of the variance, and takes evenly spaced quantiles.
     """
-    half = members * math.ceil(each / 2)
-    shares = sobol(half, size + 1, stream).copy()
-    shares[:, :2] = (shares[:, :2].argsort(0).argsort(0) + 0.5) / half
-    normals = ndtri(shares[:, 1:])
-    normals[:, 0] = ndtri(0.5 + shares[:, 1] / 2)
-    factors = np.sqrt(calibration.DEGREES / chdtri(calibration.DEGREES, shares[:, :1]))
-    pairs = [np.hstack([factors, sign * normals]).reshape(members, -1, size + 1) for sign in (1, -1)]
+    half = MEMBERS * math.ceil(each / 2)
+    normals = ndtri(sobol(half, size + 1, stream))
+    normals[:, 1] = ndtri(0.5 + (normals[:, 1].argsort().argsort() + 0.5) / half / 2)
+    # So that one normal value has exactly its own interval.
+    normals[:, 1] *= ndtri(1 - TAIL) / np.quantile(normals[:, 1], 1 - 2 * TAIL, method="hazen")
+    pairs = [sign * normals.reshape(MEMBERS, -1, size + 1) for sign in (1, -1)]
     return np.concatenate(pairs, axis=1).transpose(0, 2, 1)

@@ -150,7 +150,7 @@ class Advisor:
         return decision._replace(X=self._at_rest(decision.X, domain))
 
     def _at_rest(self, x: Tensor, domain: Domain) -> Tensor:
-        """With each input that does nothing at today's value, or else mid-range. A search leaves it anywhere."""
+        """With each idle input at today's value, or else mid-range. A search leaves it anywhere."""
         is_free = self.surrogate.is_idle & domain.continuous
         if not is_free.any() or domain.is_constrained or domain.pool is not None or self.failures:
             return x

@@ -37,14 +37,16 @@ def blind_spots(encoding: Encoding, runs: DataFrame, X: Tensor) -> Iterator[Find
     for names in _tied(encoding, X.unique(dim=0)):
         yield finding(
             names,
-            f"{joined(names)} are tied together in the runs, so their effects cannot be told apart. Make runs "
-            "that vary them separately, or state the tie as a constraint.",
+            f"{joined(names)} are tied together in the runs, so their effects cannot be told apart. "
+            "Make runs that vary them separately, or state the tie as a constraint.",
         )
 
 
 def _tied(encoding: Encoding, X: Tensor) -> list[list[str]]:
     """The sets of variables of which one follows from the others in the settings `X`, unless by the spec."""
-    spec, columns, owners = encoding.spec, [], []
+    spec = encoding.spec
+    columns: list[int] = []
+    owners: list[str] = []
     stated = [{*each.names} for each in spec.parsed_constraints if each.is_equality]
     for name in [*spec.inputs, *spec.noise]:
         # The choices of a label sum to one, and so the last adds nothing.

@@ -60,8 +60,8 @@ def about_rounding(surrogate: Surrogate) -> Iterator[str]:
     for name, model in surrogate.outcomes.items():
         if step := model.gp.step:
             yield (
-                f"{name} moves in steps of {step:.3g}, so each value was taken as rounded to that. Record more "
-                "digits if there are any."
+                f"{name} moves in steps of {step:.3g}, so each value was taken as rounded to that. "
+                "Record more digits if there are any."
             )
 
 
@@ -84,9 +84,9 @@ def about_blocks(surrogate: Surrogate) -> Iterator[str]:
         for block in model.blocks:
             if model.chance_of_a_shift(block) < _BY_CHANCE:
                 yield (
-                    f"{block} does more than shift {name}: the inputs' effects differ with it, and the answer "
-                    f"is a blend that may suit none. Keep only the runs that stand for today, or state {block} "
-                    "under [noise] or [environment]."
+                    f"{block} does more than shift {name}: the inputs' effects differ with it, and the "
+                    "answer is a blend that may suit none. Keep only the runs that stand for today, or "
+                    f"state {block} under [noise] or [environment]."
                 )
 
 
@@ -158,9 +158,8 @@ def about_the_promise(
         # Where outcomes span decades, no share of the span would catch an impossible sign.
         crosses_zero = promised * nearest < 0 and abs(promised) > 0.1 * float(model.Y.abs().median())
         # Runs that stop at exactly zero, as counts do, have most likely met a floor.
-        crosses_zero |= (
-            nearest == 0 != promised and (model.Y == 0).sum() > 1 and abs(promised) > 1e-6 * (high - low)
-        )
+        has_floor = nearest == 0 and int((model.Y == 0).sum()) > 1
+        crosses_zero |= has_floor and abs(promised) > 1e-6 * (high - low)
         if high > low and (is_far or crosses_zero):
             remedy = " If it cannot change sign, give the outcome a range." * crosses_zero
             yield (

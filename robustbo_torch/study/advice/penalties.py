@@ -6,13 +6,12 @@ import numpy as np
 from pandas import DataFrame
 
 from robustbo_torch.study.advice.findings import Bearing, finds
-from robustbo_torch.study.figures import counted
 from robustbo_torch.study.spec import ROW, SIDE, STATE, Spec
 from robustbo_torch.study.spec.outcomes import Outcome
 
 # A penalty is worse than all real outcomes by so many times their span, and so many of those have to differ.
 _FAR, _LEAST_REAL = 20, 4
-# One that is added to the real outcome differs from run to run, and is so many times the size of any real one.
+# One that is added to the real outcome differs from run to run, and is so many times any real one.
 _HUGE = 1e3
 _MOST_NAMED = 8
 
@@ -62,9 +61,9 @@ def about_penalties(found: dict[str, DataFrame]) -> Iterator[str]:
     for name, runs in found.items():
         values = dict.fromkeys(f"{value:.6g}" for value in runs[name][:_MOST_NAMED])
         rows = [str(row) for row in (runs[ROW] if ROW in runs else runs.index + 2)]
-        where = ", ".join(rows[:_MOST_NAMED]) + ", and more" * (len(rows) > _MOST_NAMED)
+        where = f"row{'s' * (len(rows) > 1)} {', '.join(rows[:_MOST_NAMED])}"
         yield (
-            f"{name} is {' or '.join(values)} in {counted(len(rows), 'run')} (row{'s' * (len(rows) > 1)} {where}), far "
+            f"{name} is {' or '.join(values)} in {where}{' and more' * (len(rows) > _MOST_NAMED)}, far "
             "beyond all other values. That looks like a penalty for a crash, so such a run counts as failed, "
             'and the others decide. If it is a real outcome, write outliers = "keep".'
         )

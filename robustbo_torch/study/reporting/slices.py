@@ -44,7 +44,7 @@ class Slice:
     @torch.no_grad()
     def mean(self, outcome: str) -> Tensor:
         """The outcome's mean at exactly these inputs."""
-        return self.analysis.advisor.surrogate.outcomes[outcome].mean_outcome(self.X)
+        return self.analysis.advisor.surrogate.outcomes[outcome].new_run(self.X)[:, 0]
 
     def in_use(self, outcome: str) -> tuple[Tensor, Tensor, Tensor]:
         """The outcome's mean under variation, and the range that holds the middle 90% of runs."""

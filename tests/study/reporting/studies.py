@@ -33,6 +33,13 @@ def posterior_mean(study, X):
         return np.concatenate([gp.posterior(part).mean[:, 0] for part in torch.as_tensor(X).split(500)])
 
 
+def members_mean(study, X):
+    """Over the whole posterior, in closed form."""
+    with torch.no_grad():
+        model = study.advisor().surrogate.outcomes["y"]
+        return np.concatenate([model.new_run(part)[:, 0] for part in torch.as_tensor(X).split(500)])
+
+
 def scattered(x, sd):
     return np.asarray(x) + np.asarray(sd) * qmc.MultivariateNormalQMC([0, 0], seed=1).random(8192)
 

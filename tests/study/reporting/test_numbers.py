@@ -14,6 +14,7 @@ from tests.study.reporting.studies import (
     UNIT,
     design,
     hill,
+    members_mean,
     posterior_mean,
     scattered,
     setting,
@@ -25,8 +26,8 @@ def test_a_slice_is_the_posterior_mean_and_its_average_over_the_scatter(peak):
     cut = slice_along(analysis, "a", 5)
     X = np.array([[a, analysis.found.inputs["b"]] for a in cut.values])
     assert analysis.found.inputs["a"] in cut.values
-    assert_allclose(cut.nominal, posterior_mean(peak, X), atol=1e-6)
-    averages = [posterior_mean(peak, scattered(x, [0.08, 0.05])).mean() for x in X]
+    assert_allclose(cut.nominal, members_mean(peak, X), atol=1e-6)
+    averages = [members_mean(peak, scattered(x, [0.08, 0.05])).mean() for x in X]
     assert_allclose(cut.robust.value, averages, atol=5e-4)
 
 
@@ -61,9 +62,7 @@ def test_runs_beyond_a_failing_edge_are_left_out_of_the_distribution():
 def test_an_inputs_cost_is_the_gain_from_holding_it_still(peak):
     analysis = Analysis(peak.advisor())
     x = setting(analysis.found)
-    both, only_a, only_b = (
-        posterior_mean(peak, scattered(x, s)) for s in ([0.08, 0.05], [0.08, 0], [0, 0.05])
-    )
+    both, only_a, only_b = (members_mean(peak, scattered(x, s)) for s in ([0.08, 0.05], [0.08, 0], [0, 0.05]))
     assert list(analysis.costs) == ["a", "b"]
     gains = [only_b.mean() - both.mean(), only_a.mean() - both.mean()]
     assert_allclose(list(analysis.costs.values()), gains, rtol=0.02)
