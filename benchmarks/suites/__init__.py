@@ -1,12 +1,15 @@
 """Each suite has its problems, protocols and methods. `SUITES` advance by steps, `EXPERIMENTS` by seeds."""
 
 from benchmarks.suites import (
+    bands,
     designs,
     environment,
     expectation,
     fronts,
     noise_factors,
+    pools,
     rare_failures,
+    rules,
     sign_off,
     strays,
     study,
@@ -15,6 +18,7 @@ from benchmarks.suites import (
     target,
     trade_offs,
     true_fronts,
+    verdicts,
     wind_farm,
     worst_case,
 )
@@ -33,11 +37,15 @@ EXPERIMENTS = {
     "surrogate": surrogate.EXPERIMENT,
     "strays": strays.EXPERIMENT,
     "study": study.EXPERIMENT,
+    "bands": bands.EXPERIMENT,
+    "verdicts": verdicts.EXPERIMENT,
     "noise_factors": noise_factors.EXPERIMENT,
     "trade_offs": trade_offs.EXPERIMENT,
     "true_fronts": true_fronts.EXPERIMENT,
     "sign_off": sign_off.EXPERIMENT,
     "rare_failures": rare_failures.EXPERIMENT,
     "designs": designs.EXPERIMENT,
+    "pools": pools.EXPERIMENT,
+    "rules": rules.EXPERIMENT,
 }
 ALL_SUITES = SUITES | EXPERIMENTS

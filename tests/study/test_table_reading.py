@@ -13,6 +13,7 @@ from robustbo_torch import Study, StudyError
 from robustbo_torch.study.spec import ROW, SIDE, STATE, load_spec
 from robustbo_torch.study.tables.grid import MAX_BYTES, MAX_COLUMNS, MAX_ROWS
 from robustbo_torch.study.tables.table import open_table, read_pool
+from tests.study.workbooks import part, respelled, save
 
 SPEC = {
     "inputs": {
@@ -58,6 +59,8 @@ VARIANTS = {
     "unicode_text.txt": TABS.replace("\n", "\r\n").encode("utf-16"),
     "utf16_big.csv": codecs.BOM_UTF16_BE + CLEAN.encode("utf-16-be"),
     "utf16_unmarked.csv": CLEAN.encode("utf-16-le"),
+    "utf16_big_unmarked.csv": (CLEAN + ",,\n" * 9).encode("utf-16-be"),
+    "dos_end.csv": GERMAN.encode("cp1252") + b"\x1a",
     "cp1252.csv": GERMAN.encode("cp1252"),
     "mac.csv": CLEAN.replace("\n", "\r").encode("mac_roman"),
     "stray_byte.csv": each_row(lambda row: [*row, "NOTE"]).encode().replace(b"NOTE", b"caf\xe9"),
@@ -114,11 +117,25 @@ def test_a_table_reads_the_same_however_it_was_saved_and_after_a_write(read, tmp
 
 
 @pytest.mark.parametrize(
-    ("encoding", "header"), [("cp1251", "Скорость"), ("cp1250", "Rychlost ř"), ("cp932", "速度")]
+    ("encoding", "header"),
+    [("cp1251", "Скорость"), ("cp1250", "Rychlost ř"), ("cp932", "速度"), ("cp932", "ｿｸﾄﾞ"), ("cp850", "µ")],
 )
 def test_the_spec_tells_code_pages_apart(read, encoding, header):
     spec = {**XY, "inputs": {"x": {"range": [0, 1], "column": header}}}
     assert read(f"{header};y\n0,5;2\n".encode(encoding), spec=spec).x.tolist() == [0.5]
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-8", "utf-16-le", "utf-16-be"])
+@pytest.mark.parametrize("first", ["lot", "BMI"])
+def test_notes_are_read_although_no_word_of_the_spec_tells_the_encoding(tmp_path, encoding, first):
+    text = f"{first},x,y,note\n" + "1,0.25,17.5,\n" * 30 + "2,0.5,2,résistance à la traction\n"
+    (tmp_path / "runs.csv").write_bytes(text.encode(encoding))
+    assert Study(XY, tmp_path / "runs.csv").runs.note[30] == "résistance à la traction"
+
+
+def test_a_byte_order_mark_outweighs_a_stray_byte_and_the_declared_encoding(read):
+    content = codecs.BOM_UTF8 + b"x,y,note\n1,2,caf\xe9\n"
+    assert read(content).x.tolist() == read(content, encoding="cp1251").x.tolist() == [1]
 
 
 def test_headers_that_differ_only_in_case_stay_apart(read):
@@ -171,6 +188,27 @@ def test_what_cannot_be_read_is_named(read, content, message):
 def test_an_unknown_label_is_named(read):
     with pytest.raises(StudyError, match=r'row 3: resin is "PLA y".*Did you mean "PLA x"'):
         read(CLEAN.replace("PLA x", "PLA y"), spec=SPEC)
+
+
+def test_a_strict_workbook_is_named(tmp_path):
+    path = save(tmp_path / "runs.xlsx", [["x", "y"], [1, 2]])
+    respelled(
+        path, r"schemas.openxmlformats.org/(officeDocument|spreadsheetml)/2006", r"purl.oclc.org/ooxml/\1"
+    )
+    with pytest.raises(StudyError, match=r"Strict Open XML.*Save As"):
+        Study(XY, path)
+
+
+@pytest.mark.parametrize("column", ["wall (mm)", "wall_x000D_\n(mm)"])
+def test_control_characters_in_a_workbook_are_read_and_written_as_excel_spells_them(tmp_path, column):
+    labels = ["one\rtwo", "lot_x0041_"]
+    spec = {**XY, "inputs": {"x": {"range": [0, 1], "column": column}, "k": {"values": labels}}}
+    path = save(tmp_path / "runs.xlsx", [["wall\r\n(mm)", "k", "y", "note"], [1, labels[0], 2, "a\r\nb"]])
+    for label in labels:
+        Study(spec, path).tell({"x": 0.5, "k": label}, {"y": 3})
+    runs = Study(spec, path).runs
+    assert runs.k.tolist() == [labels[0], *labels] and runs.note[0] == "a\r\nb"
+    assert "one_x000D_two" in part(path) and "lot_x005F_x0041_" in part(path)
 
 
 def test_the_spec_chooses_among_sheets(read):
