@@ -162,8 +162,8 @@ class Tails:
         Near the middle, a slope leads only to the way of failing that is nearest there.
         """
         size = len(self.placement.factors)
-        headings = np.vstack([np.eye(size), -np.eye(size), ndtri(sobol(_HEADINGS, size, 8))])
-        headings, radius = normalize(tensor_like(headings, X), dim=-1), _radius(centers).unsqueeze(-1)
+        spread = np.vstack([np.eye(size), -np.eye(size), ndtri(sobol(_HEADINGS, size, 8))])
+        headings, radius = normalize(tensor_like(spread, X), dim=-1), _radius(centers).unsqueeze(-1)
         margins = self._margins(X, radius * headings, cases)
         taken = normalize(centers[..., :size], dim=-1)
         while taken.shape[-2] < self.starts:
