@@ -27,8 +27,8 @@ def coarse_step(y: Tensor) -> Tensor:
 def neighbours(y: Tensor) -> tuple[Tensor, Tensor]:
     """The outcomes next below and above each, or itself at an end. Among m equal ones, they are m runs on.
 
-    A warp's Jacobian is taken between these. At the outcome itself, one value of 1e-200 or a heap of zeros
-    would have any density, and choose the scale for all the others.
+    They bound a warp's Jacobian. Otherwise one value of 1e-200, or a heap of zeros, could have any density,
+    and choose the scale for all the others.
     """
     ordered, last = y.nan_to_num(torch.inf).sort(-1).values, y.isfinite().sum(-1, keepdim=True) - 1
     own = y.where(y.isfinite(), ordered[:, :1]).contiguous()

@@ -14,6 +14,9 @@ from robustbo_torch.models.fit.warps import Linear, Log, Logit, Root, Warp
 
 SCALES = ("auto", "linear", "log")
 _SHIFTS = 10
+# A warp's slope at an outcome counts up to so many times its slope between that outcome's neighbours. That
+# leaves a logarithm alone where they are up to a decade away.
+_STEEPEST = 4
 # A root spans only so many decades, which one vanishing outcome must not use up.
 _ROOT_RANGE = 1e-12
 # By tier. An anchor that nature gives is likelier than any one of those that are read off the runs.
@@ -48,7 +51,8 @@ class Catalogue:
         stretch = slopes.reciprocal().where(serves[:, 0], 1.0)
         # Outcomes that differ only in their last digits have no slope between them.
         is_apart = above - below > 1e-9 * runs.y.abs()
-        jacobian = ((latent[:, 2] - latent[:, 1]) / (above - below)).where(is_apart, stretch)
+        secant = ((latent[:, 2] - latent[:, 1]) / (above - below)).where(is_apart, stretch)
+        jacobian = stretch.minimum(_STEEPEST * secant)
         data = runs.observe(latent[:, 0], stretch, jacobian, None if ends is None else latent[:, 3:])
         if self.noise_prior is None:
             return data
