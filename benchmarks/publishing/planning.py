@@ -30,22 +30,28 @@ def _mean_and_error(values: np.ndarray) -> str:
     return f"{number(values.mean())}{error}"
 
 
+def _over_tables(regrets: list[list[float]]) -> str:
+    """The mean of each table's mean over its seeds, with its standard error."""
+    error = sum(np.var(each) / max(len(each) - 1, 1) for each in regrets) ** 0.5 / len(regrets)
+    return f"{number(np.mean([np.mean(each) for each in regrets]))} ± {error:.2g}"
+
+
 def pools_tables(results: list[Result]) -> str:
-    """Each job's mean best outcome, and then each method over the tables on which all were run."""
+    """Each job's mean best outcome, and then each method beside `auto`, on the tables that both have."""
     rows = [["Table", "Method", "Seeds", "Runs", "Best after 10", "After 20", "At the end", "Regret"]]
     for result in results:
         best, regret = (np.array(result["final"][score]) for score in ("best", "regret"))
         early = [number(best[:, count - 1].mean()) if count <= best.shape[1] else "" for count in (10, 20)]
         job = [result["problem"], result["method"], str(len(best)), str(best.shape[1])]
         rows.append([*job, *early, _mean_and_error(best[:, -1]), number(regret.mean())])
-    methods = grouped(results, itemgetter("method"))
-    tables = set.intersection(*({result["problem"] for result in own} for own in methods.values()))
-    overall = [["Method", "Tables", "Mean regret"]]
-    for method, own in methods.items() if tables else ():
-        regrets = [np.array(result["final"]["regret"]) for result in own if result["problem"] in tables]
-        error = sum(each.var() / max(len(each) - 1, 1) for each in regrets) ** 0.5 / len(regrets)
-        mean = np.mean([each.mean() for each in regrets])
-        overall.append([method, str(len(regrets)), f"{number(mean)} ± {error:.2g}"])
+    ours = {result["problem"]: result["final"]["regret"] for result in results if result["method"] == "auto"}
+    overall = [["Against", "Tables", "Its mean regret", "That of `auto`"]]
+    rivals = [result for result in results if result["method"] != "auto" and result["problem"] in ours]
+    for method, own in grouped(rivals, itemgetter("method")).items():
+        theirs = [result["final"]["regret"] for result in own]
+        overall.append(
+            [method, str(len(own)), _over_tables(theirs), _over_tables([ours[r["problem"]] for r in own])]
+        )
     return f"{markdown(rows)}\n\n{markdown(overall)}"
 
 

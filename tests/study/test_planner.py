@@ -131,6 +131,12 @@ def test_the_first_run_to_leave_a_floor_is_followed_up(outcome, floor, hit):
     assert (cdist(batch, runs[["a", "b"]]).argmin(1) == 8).all() and not batch.duplicated().any()
 
 
+def test_a_hit_is_followed_up_on_the_side_where_no_run_has_missed():
+    runs = pd.DataFrame({"x": [0, 0.1, 0.2, 0.3, 0.4, 0.5, 1], "y": [0, 0, 0, 0, 0, 3, 0]})
+    spec = {"inputs": {"x": UNIT}, "outcomes": MAXIMIZE, "outliers": "keep"}
+    assert all(0.5 < Study(spec, runs, seed).suggest()[0]["x"] <= 0.55 for seed in range(6))
+
+
 def test_a_flat_table_is_filled_and_a_run_that_is_worse_or_not_confirmed_is_no_hit():
     flat = design(12).assign(y=0.0)
     assert Study(SQUARE, flat).suggest() == Study(SQUARE | {"method": "space_filling"}, flat).suggest()

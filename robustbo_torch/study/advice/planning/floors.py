@@ -41,7 +41,8 @@ def follow_up_a_hit(state: State) -> Iterator[Run]:
         lambda X: (reach**2 - (box.to_unit(X) - box.to_unit(hit)).square().sum(-1)).unsqueeze(-1)
     )
     with suppress(NoFeasibleSetting):
-        x = space_filling(encoding, near, state.taken, state.advisor.seed)
+        # The hit would be the nearest run in every direction, and hide on which side the others are.
+        x = space_filling(encoding, near, state.taken[(state.taken != hit).any(-1)], state.advisor.seed)
         if distance_to_nearest(box, x[None], state.taken) > 0:
             yield Run(x, "follows up the only setting that has done better than the rest")
 
