@@ -86,3 +86,9 @@ def test_inputs_that_do_nothing_are_switched_off():
     model = fit_surrogate(X, Y, LINE.repeat(1, 12))
     assert (~model.is_idle).nonzero()[:, 0].tolist() == [2, 7]
     assert torch.equal(fit_surrogate(X, Y, LINE.repeat(1, 12), start=model).is_idle, model.is_idle)
+
+
+def test_the_first_hit_after_many_zeros_is_no_stray():
+    X, Y = torch.linspace(0, 1, 15).double()[:, None], torch.zeros(15, 1).double()
+    Y[9] = 15.6
+    assert fit_surrogate(X, Y, LINE).suspects == []

@@ -53,6 +53,7 @@ class SurrogateGP(PooledGP):
     suspects: list[Any]
     known_variance: VarianceFunction | None = None
     is_noisy: bool  # whether ε is more than rounding
+    is_measured: Tensor  # batch x s: the settings with a run that is neither discounted nor censored
     is_idle: Tensor  # batch x d: the columns that it was fitted without
     step: float = 0.0  # what the outcomes were taken to be rounded to
     description: object

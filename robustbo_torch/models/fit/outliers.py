@@ -131,6 +131,9 @@ def _worth_trying(found: Explanation) -> Tensor:
     tried &= ~_is_confirmed(runs, check, tried)
     # On a coarse scale a rare value is a rare event, and a slip would have left the scale.
     tried &= coarse_step(runs.counted) == 0
+    # Nor is the one run that differs a slip: without it any constant would be infinitely likely.
+    others = runs.counted.where(~tried, torch.nan)
+    tried &= (others - others.nanmedian(-1, keepdim=True).values).nan_to_num().any(-1, keepdim=True)
     return tried & ((tried | ~runs.kept).sum(-1, keepdim=True) <= _MOST_STRAY * count)
 
 

@@ -226,6 +226,7 @@ class Recipe:
         model.is_noisy = bool((learnt > 1e-6).any()) or (adds and known is not None)
         model.blocks, model.group, model.recipe = blocks, runs.group, self
         model.suspects = _indices(runs.kept.view(*batch, -1).tolist())
+        model.is_measured = runs.total(runs.is_exact.double()).view(*batch, -1) > 0
         model.is_idle = (found.idle @ tensor_like(self.inputs.membership, runs.y)).view(*batch, -1) > 0
         model.step = 0.0 if runs.step is None else float(runs.step.max())
         model.description = Description.of(found, self.support)
