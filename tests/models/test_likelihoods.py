@@ -92,3 +92,15 @@ def test_the_first_hit_after_many_zeros_is_no_stray():
     X, Y = torch.linspace(0, 1, 15).double()[:, None], torch.zeros(15, 1).double()
     Y[9] = 15.6
     assert fit_surrogate(X, Y, LINE).suspects == []
+
+
+def test_a_heap_of_zeros_does_not_make_the_best_outcomes_look_larger():
+    rng = np.random.default_rng(0)
+    X, points = double(rng.random((60, 3))), double(rng.random((500, 3)))
+
+    def conversion(X):
+        return (103 * (9 * X[:, :1] * X[:, 1:2] + 2 * X[:, 2:] - 5).sigmoid() - 3).clamp_min(0)
+
+    Y = conversion(X) * (1 + 0.2 * double(rng.normal(size=(60, 1))))
+    model = fit_surrogate(X, Y, LINE.repeat(1, 3))
+    assert (Y == 0).sum() > 8 and model.posterior(points).mean.max() < 1.3 * conversion(points).max()

@@ -14,6 +14,9 @@ from robustbo_torch.models.fit.warps import Linear, Log, Logit, Root, Warp
 
 SCALES = ("auto", "linear", "log")
 _SHIFTS = 10
+# Outcomes that are all the same at one end, at this share of the settings, have met a floor. A logarithm only
+# nears one, and would win by squeezing them, at the price of promising far too much at the other end.
+_HEAP, _LEAST_HEAP = 0.1, 3
 # A warp's slope at an outcome counts up to so many times its slope between that outcome's neighbours. That
 # leaves a logarithm alone where they are up to a decade away.
 _STEEPEST = 4
@@ -128,8 +131,11 @@ def _warps(runs: Runs, scale: str, support: tuple[float, float]) -> Catalogue:
         distance = sign * (y - edge)
         nearest = distance.where(distance > 0, span).amin(-1, keepdim=True)
         least = (nearest / 2).maximum(0.003 * (middle - edge).abs()).maximum(1e-9 * (span + edge.abs()))
+        at_edge = (runs.total((distance == 0).to(y)) > 0).sum(-1, keepdim=True)
+        is_open = (at_edge < max(_LEAST_HEAP, _HEAP * len(runs.first))) | (scale == "log")
         for step in range(_SHIFTS):
-            shifted.append(log(edge - sign * least * (span / least) ** (step / (_SHIFTS - 1)), sign * one))
+            warp, can_serve = log(edge - sign * least * (span / least) ** (step / (_SHIFTS - 1)), sign * one)
+            shifted.append((warp, can_serve & is_open))
 
     tiers = [0] + [1] * len(natural) + [2] * len(roots) + [3] * len(shifted)
     warps, serves = zip((Linear(), one > 0), *natural, *roots, *shifted, strict=True)
