@@ -189,7 +189,10 @@ class RareEvent(Quadrature):
         is_fine, is_smooth = resolution > 1, objective.risk.measure is None
         size = max(16, 4 * self._varying) * (4 if is_fine else 1) if is_smooth else self.count
         is_thorough = is_fine or self.accuracy.design_points is not None
-        starts, rounds = (_MOST_REGIONS, 3) if is_thorough else (self.accuracy.regions, 1)
+        # A single factor has only two sides.
+        starts, rounds = (
+            (_MOST_REGIONS, 3) if is_thorough else (min(self.accuracy.regions, 2 * self._varying), 1)
+        )
         return Tails(
             QuadratureRule(scatter, size, is_smooth),
             Placement(scatter, max(64, self.count)),

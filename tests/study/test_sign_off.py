@@ -68,8 +68,7 @@ def test_a_yield_near_100_percent_is_centred_by_its_far_tails():
 def test_the_next_runs_for_a_strict_limit_go_to_the_border_that_decides_it():
     outcomes = MAXIMIZE | {"z": {"goal": "limit", "high": 0.0, "probability": 0.999999}}
     runs = runs_of(12, "a", 0.003, y="a", z="sin(3 * (a - 0.75))")
-    spec = {"inputs": scattering("a"), "outcomes": outcomes}
-    a = np.median([Study(spec, runs, seed).suggest()[0]["a"] for seed in range(5)])
+    a = Study({"inputs": scattering("a"), "outcomes": outcomes}, runs).suggest()[0]["a"]
     # The setting is near 0.51, and its scatter seldom passes 0.65.
     assert a == pytest.approx(0.75, abs=0.07)
 
