@@ -103,4 +103,4 @@ def test_a_heap_of_zeros_does_not_make_the_best_outcomes_look_larger():
 
     Y = conversion(X) * (1 + 0.2 * double(rng.normal(size=(60, 1))))
     model = fit_surrogate(X, Y, LINE.repeat(1, 3))
-    assert (Y == 0).sum() >= 6 and model.posterior(points).mean.max() < 1.3 * conversion(points).max()
+    assert (Y == 0).sum() >= 6 and model.posterior(points).mean.max() < 1.1 * conversion(points).max()

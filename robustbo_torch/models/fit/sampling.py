@@ -33,6 +33,8 @@ def sample(candidate: Candidate, count: int) -> Particles:
     evidence, mode = candidate.evidence, candidate.theta
     problems, settings = candidate.data.y.shape
     factor, rng = cholesky(candidate.curvature, 0.0), np.random.default_rng(0)
+    # Outcomes that never differ would drive the signal to zero, and with it all uncertainty about the unseen.
+    moves_at_all = ~candidate.data.is_flat
 
     def solve(thetas: Tensor) -> Tensor:
         data = candidate.data[torch.arange(problems, device=mode.device).repeat(len(thetas))]
@@ -48,9 +50,9 @@ def sample(candidate: Candidate, count: int) -> Particles:
     def at(z: Tensor) -> tuple[Tensor, Tensor]:
         """For standard normals of q (`N x B x P`): the parameters with the constant, and log p / q."""
         offsets = torch.linalg.solve_triangular(factor, z.movedim(0, 1), upper=False, left=False)
-        found = in_chunks(solve, mode + offsets.movedim(1, 0), problems * settings**2)
+        found = in_chunks(solve, mode + moves_at_all[:, None] * offsets.movedim(1, 0), problems * settings**2)
         log_ratio = candidate.loss - found[..., -1:].squeeze(-1) + 0.5 * z.square().sum(-1)
-        return found[..., :-1], log_ratio.nan_to_num(-1e30, neginf=-1e30)
+        return found[..., :-1], log_ratio.nan_to_num(-1e30, neginf=-1e30) * moves_at_all
 
     z = normal_draws(count, mode.shape[-1], 0, mode).unsqueeze(1).expand(-1, problems, -1)
     found, log_ratio = at(z)
