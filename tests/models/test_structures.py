@@ -56,7 +56,7 @@ def test_the_loss_is_minus_the_log_density_and_a_rescaled_start_knows_its_own(st
     covariance = matrix + torch.diag_embed(noise.expand(-1, 14))
     normal = torch.distributions.MultivariateNormal(solved.constant[:, None].expand(-1, 14), covariance)
     expected = -normal.log_prob(data.y) - 7 * double(2 * torch.pi).log() + solved.constant.square() / 2
-    assert_close(solved.loss - evidence.penalty(theta), expected, atol=1e-4, rtol=0)
+    assert_close(solved.loss - evidence.penalty(theta, data), expected, atol=1e-4, rtol=0)
     moved, loss = evidence.rescaled(theta, data)
     # The constant's prior does not follow the factor.
     assert_close(loss, evidence.solve(moved, data).loss, atol=0.5, rtol=0)

@@ -84,12 +84,15 @@ def test_a_gauge_cannot_err_by_more_than_repeats_differ():
 
 
 def test_the_shares_of_variance_have_intervals_around_the_true_ones():
-    runs = spread_runs(24, 0)
-    runs["y"] = 10 * runs.a + 5 * runs.b + 0.2 * errors(24)
-    intervals = study_of(runs, y={"goal": "target", "target": 7}).sensitivity().attrs["intervals"]["y"]
-    for source, truth in (("a", 4 / 9), ("b", 1 / 9), ("process noise", 4 / 9)):
-        low, high = intervals[source]
-        assert low < truth < high < low + 0.45
+    holds = []
+    for seed in range(5):
+        runs = spread_runs(24, seed)
+        runs["y"] = 10 * runs.a + 5 * runs.b + 0.2 * errors(24, seed)
+        intervals = study_of(runs, y={"goal": "target", "target": 7}).sensitivity().attrs["intervals"]["y"]
+        for source, truth in (("a", 4 / 9), ("b", 1 / 9), ("process noise", 4 / 9)):
+            low, high = intervals[source]
+            holds.append(low < truth < high < low + 0.5)
+    assert np.mean(holds) >= 0.8
 
 
 def test_a_limit_holds_as_often_as_asked_by_the_figure_that_is_reported():

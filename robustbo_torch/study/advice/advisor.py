@@ -152,7 +152,8 @@ class Advisor:
     def _at_rest(self, x: Tensor, domain: Domain) -> Tensor:
         """With each idle input at today's value, or else mid-range. A search leaves it anywhere."""
         is_free = self.surrogate.is_idle & domain.continuous
-        if not is_free.any() or domain.is_constrained or domain.pool is not None or self.failures:
+        can_fail = self.failures or self.spec.fail_value is not None
+        if not is_free.any() or domain.is_constrained or domain.pool is not None or can_fail:
             return x
         rest = (domain.low + domain.high) / 2
         if self.spec.current:

@@ -78,7 +78,10 @@ def within_limits(best: Best, domain: Domain) -> Best:
         tighter = best.criterion.wanting(
             limits=limits, together=joint and _stricter(asked.together or joint, lacks[-1])
         )
-        best = polished(Best(tighter.unrefined(), best.X[:1], best.meets_limits), domain)
+        near = Best(tighter.unrefined(), best.X[:1], best.meets_limits)
+        # A listed setting has no neighbours to move to.
+        is_listed = domain.pool is not None or not domain.continuous.any()
+        best = best_setting(near.criterion, domain, None) if is_listed else polished(near, domain)
         if not best.meets_limits:
             # The best fit does meet them, so the runs are only too few to be sure. The verdict says that.
             return best._replace(meets_limits=~best.meets_limits)

@@ -9,6 +9,7 @@ from pandas import DataFrame
 from torch import Tensor
 
 from robustbo_torch.decisions.draws import Assessment
+from robustbo_torch.models.fit.warps import Linear
 from robustbo_torch.study.reporting.analysis import MOST_LEVELS, Analysis
 
 MOST_SLICES = 8
@@ -33,18 +34,17 @@ class Slice:
         return self.analysis.advisor.assess(self.X)
 
     @property
+    @torch.no_grad()
     def nominal(self) -> Tensor:
-        """The study's value if nothing varied and the model's mean were the truth."""
-        goal, f = (
-            self.analysis.criterion.goal,
-            [each.mean(self.X) for each in self.analysis.criterion.beliefs],
-        )
+        """The study's value if nothing varied and the posterior's mean were the truth."""
+        f = [model.new_run(self.X)[:, 0] for model in self.analysis.advisor.surrogate.outcomes.values()]
+        goal = self.analysis.criterion.goal.on([Linear()] * len(f))
         return goal.report(goal.utility(f, [self.X.new_zeros(())] * len(f)))
 
     @torch.no_grad()
     def mean(self, outcome: str) -> Tensor:
         """The outcome's mean at exactly these inputs."""
-        return self.analysis.advisor.surrogate.outcomes[outcome].new_run(self.X)[:, 0]
+        return self.analysis.advisor.surrogate.outcomes[outcome].mean_outcome(self.X)
 
     def in_use(self, outcome: str) -> tuple[Tensor, Tensor, Tensor]:
         """The outcome's mean under variation, and the range that holds the middle 90% of runs."""

@@ -66,7 +66,8 @@ def test_an_inputs_cost_is_the_gain_from_holding_it_still(peak):
     assert list(analysis.costs) == ["a", "b"]
     gains = [only_b.mean() - both.mean(), only_a.mean() - both.mean()]
     assert_allclose(list(analysis.costs.values()), gains, rtol=0.02)
-    assert_allclose([analysis.spreads[n]["y"] for n in "ab"], [only_a.std(), only_b.std()], rtol=0.03)
+    spreads = [posterior_mean(peak, scattered(x, s)).std() for s in ([0.08, 0], [0, 0.05])]
+    assert_allclose([analysis.spreads[n]["y"] for n in "ab"], spreads, rtol=0.03)
 
 
 def test_a_worst_case_cost_is_a_gain_also_when_minimising():
