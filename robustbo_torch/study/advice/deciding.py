@@ -52,44 +52,40 @@ def decide(criterion: Criterion, domain: Domain, failures: Failures, seed: int) 
 
 @torch.no_grad()
 def within_limits(best: Best, domain: Domain) -> Best:
-    """`best`, moved until the whole posterior expects its limits to hold, and not just the best fit.
-
-    A limit that fails too often is asked for with as many more standard deviations as it lacks.
-    """
+    """`best`, moved until the whole posterior expects its limits to hold, and not just the best fit."""
     stated = best.criterion
-    for _ in range(
-        _MOST_TIGHTENINGS if stated.draws_noise and best.X.dim() == 2 and best.meets_limits else 0
-    ):
-        asked, joint = best.criterion.objective, stated.objective.together
-
-        def lack(limits: Sequence[Limit], probability: float, x: Tensor = best.X[0]) -> float:
-            rate = float(failure_rate(stated.yield_of(limits), x).value)
-            is_short = rate > (1 + REACH * RARE_ERROR) * (1 - probability)
-            return float(ndtri(probability) + ndtri(min(rate, 0.5))) if is_short else 0.0
-
-        lacks = [lack([limit], limit.probability) for limit in stated.limits]
-        lacks.append(lack(stated.limits, joint) if joint and stated.limits else 0.0)
-        if not any(lacks):
+    if not (stated.draws_noise and best.X.dim() == 2 and best.meets_limits):
+        return best
+    # A listed setting has no neighbours to move to.
+    is_listed = domain.pool is not None or not domain.continuous.any()
+    for _ in range(_MOST_TIGHTENINGS):
+        if (tighter := _tightened(stated, best.criterion, best.X[0])) is None:
             break
-        limits = [
-            replace(c, probability=_stricter(c.probability, more))
-            for c, more in zip(asked.limits, lacks, strict=False)
-        ]
-        tighter = best.criterion.wanting(
-            limits=limits, together=joint and _stricter(asked.together or joint, lacks[-1])
-        )
-        near = Best(tighter.unrefined(), best.X[:1], best.meets_limits)
-        # A listed setting has no neighbours to move to.
-        is_listed = domain.pool is not None or not domain.continuous.any()
-        best = best_setting(near.criterion, domain, None) if is_listed else polished(near, domain)
+        near = Best(tighter, best.X[:1], best.meets_limits)
+        best = best_setting(tighter, domain, None) if is_listed else polished(near, domain)
         if not best.meets_limits:
             # The best fit does meet them, so the runs are only too few to be sure. The verdict says that.
-            return best._replace(meets_limits=~best.meets_limits)
+            return best._replace(meets_limits=near.meets_limits)
     return best
 
 
-def _stricter(probability: float, more: float) -> float:
-    return float(ndtr(min(ndtri(probability) + more, DEEPEST - 1)))
+def _tightened(stated: Criterion, asked: Criterion, x: Tensor) -> Criterion | None:
+    """`asked`, with as many more standard deviations as each `stated` limit lacks at `x`, if any does."""
+
+    def stricter(limits: Sequence[Limit], wanted: float, so_far: float) -> float:
+        rate = float(failure_rate(stated.yield_of(limits), x).value)
+        if rate <= (1 + REACH * RARE_ERROR) * (1 - wanted):
+            return so_far
+        lack = ndtri(wanted) + ndtri(min(rate, 0.5))
+        return max(so_far, float(ndtr(min(ndtri(so_far) + lack, DEEPEST - 1))))
+
+    pairs = zip(stated.limits, asked.limits, strict=True)
+    limits = [replace(own, probability=stricter([c], c.probability, own.probability)) for c, own in pairs]
+    wanted, so_far = stated.objective.together, asked.objective.together
+    together = stricter(stated.limits, wanted, so_far) if wanted and so_far else None
+    if together == so_far and [c.probability for c in limits] == [c.probability for c in asked.limits]:
+        return None
+    return asked.wanting(limits=limits, together=together).unrefined()
 
 
 @torch.no_grad()
