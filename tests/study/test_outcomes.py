@@ -108,7 +108,13 @@ def test_a_suspect_that_would_win_is_run_again_once(is_real):
     first, second = study.ask(2)
     assert first == runs.loc[11, ["a", "b"]].to_dict() != second
     study.tell(first, {"y": 119.8 if is_real else usual})
-    assert study.recommend().value == pytest.approx(120 if is_real else 50, rel=0.1)
+    best = study.recommend()
+    if is_real:
+        # Right beside so lone a spike the posterior expects a little more, and is very unsure of it.
+        assert best.inputs == pytest.approx(dict(first), abs=0.02) and best.verdict.action != "use"
+    assert (study.predict(first).value[0] if is_real else best.value) == pytest.approx(
+        120 if is_real else 50, rel=0.1
+    )
 
 
 def test_a_suspect_that_changes_nothing_costs_no_run():
