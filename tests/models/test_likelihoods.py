@@ -6,6 +6,7 @@ import mpmath
 import numpy as np
 import pytest
 import torch
+from scipy.stats import truncnorm
 
 from robustbo_torch import fit_surrogate
 from robustbo_torch.models.fit.likelihoods import Between
@@ -20,12 +21,10 @@ LINE = double([[0], [1]])
     [(-0.5, 0.5), (1, 1.2), (-9, -8.5), (30, 31), (0.3, math.inf), (-math.inf, -12), (-3, math.inf)],
 )
 def test_an_interval_moves_a_normal_belief_as_truncation_does(low, high):
-    with mpmath.workdps(40):
-        knots = mpmath.linspace(max(low, min(high, 0) - 10), min(high, max(low, 0) + 10), 41)
-        mass, first, second = (
-            mpmath.quad(lambda z, k=k: z**k * mpmath.npdf(z) * 10**150, knots) for k in range(3)
-        )
-        expected = [mpmath.log(mass / 10**150), first / mass, 1 - second / mass + (first / mass) ** 2]
+    with mpmath.workdps(250):
+        mass = float(mpmath.log(mpmath.ncdf(high) - mpmath.ncdf(low)))
+    mean, variance = truncnorm.stats(low, high)
+    expected = [mass, mean, 1 - variance]
     found = Between(double([3 + 2 * low]), double([3 + 2 * high])).update(double([3]), double([2]))
     assert [float(each) for each in found] == pytest.approx(
         [float(each) for each in expected], rel=1e-6, abs=1e-9
