@@ -1,6 +1,7 @@
 """What a setting may really deliver: a criterion in each draw of the posterior, and the interval of that."""
 
 from dataclasses import replace
+from enum import Enum, auto
 from functools import singledispatch
 from statistics import NormalDist
 from typing import NamedTuple
@@ -39,11 +40,23 @@ def summary(draws: Tensor, value: Tensor | None = None) -> Assessment:
     return Assessment(value, low.minimum(value), high.maximum(value))
 
 
+class View(Enum):
+    """Of the posterior."""
+
+    WHOLE = auto()
+    BEST_FIT = auto()  # alone
+    FAR_APART = auto()  # the whole, at settings all over a domain
+
+    def of(self, posterior: Posterior) -> Posterior:
+        if self is View.BEST_FIT:
+            return posterior.rough
+        return posterior.far_apart if self is View.FAR_APART else posterior
+
+
 class Drawn:
     """Draws around the settings `X` (`n x batch x d`), which are `jointly` drawn if there is no batch.
 
-    Values at nodes are `R x n x M x batch x k`, for R draws of each of M members. Rough ones are of the best
-    fit alone.
+    Values at nodes are `R x n x M x batch x k`, for R draws of each of M members.
     """
 
     def __init__(
@@ -52,12 +65,11 @@ class Drawn:
         X: Tensor,
         count: int = DRAWS,
         jointly: bool = False,
-        is_rough: bool = False,
+        view: View = View.WHOLE,
     ) -> None:
         self.criterion, self._count, self._jointly = criterion, count, jointly
         self.posteriors: dict[int, Posterior] = {
-            i: posterior_of(belief, i).rough if is_rough else posterior_of(belief, i)
-            for i, belief in criterion.relevant.items()
+            i: view.of(posterior_of(belief, i)) for i, belief in criterion.relevant.items()
         }
         self.X = self.posteriors[criterion.outputs[0]].with_members(X.unsqueeze(-2)).squeeze(-2)
 
@@ -117,16 +129,16 @@ def as_reported(criterion: Criterion) -> Criterion:
 
 @singledispatch
 def scores(
-    criterion: Criterion, X: Tensor, count: int = DRAWS, jointly: bool = False, is_rough: bool = False
+    criterion: Criterion, X: Tensor, count: int = DRAWS, jointly: bool = False, view: View = View.WHOLE
 ) -> Tensor:
     """The score of each setting (`n x batch x d`) in `count` draws, as in `Drawn`: `S x n x batch`."""
-    drawn = Drawn(criterion, X, count, jointly, is_rough)
+    drawn = Drawn(criterion, X, count, jointly, view)
     if criterion.objective.is_mean:
         return criterion.goal.sign * flat(drawn.averages())
     if not jointly:
         drawn.criterion = criterion = criterion.refined(drawn.X[None], keep=8)
     found = flat(drawn.judge.score(*drawn.arguments(criterion.nodes(drawn.X))))
-    if (is_rough and jointly) or (factor := criterion.integrator.error_shown_by) == 1:
+    if (view is View.BEST_FIT and jointly) or (factor := criterion.integrator.error_shown_by) == 1:
         return found
     # Draws afford few nodes. The best fit affords many, and shows what the few miss.
     fine = criterion.finer(min(factor, 8) if jointly else factor)
@@ -157,7 +169,7 @@ def assess(criterion: Criterion, X: Tensor, resolution: float = 2, keeps_the_fit
     has_members = any(criterion.beliefs[index].output.alternatives for index in criterion.outputs)
 
     def utilities(X: Tensor) -> Tensor:
-        value = scores(criterion, X, is_rough=True).mean(0) if keeps_the_fit and has_members else None
+        value = scores(criterion, X, view=View.BEST_FIT).mean(0) if keeps_the_fit and has_members else None
         return torch.stack(
             summary(scores(criterion, X, DRAWS * (1 if has_members or len(X) > 1 else 4)), value), dim=-1
         )

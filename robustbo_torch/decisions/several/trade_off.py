@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from robustbo_torch.decisions.criterion import Criterion
-from robustbo_torch.decisions.draws import DRAWS, Assessment, as_reported, assess, scores, summary
+from robustbo_torch.decisions.draws import DRAWS, Assessment, View, as_reported, assess, scores, summary
 from robustbo_torch.decisions.goals import Outputs, root
 from robustbo_torch.decisions.nodes import Nodes, variance_over
 from robustbo_torch.decisions.objective import Objective
@@ -259,10 +259,10 @@ def most_desirable(goal: Compromise, merits: Assessment) -> Assessment:
 
 @scores.register
 def _(
-    criterion: TradeOff, X: Tensor, count: int = DRAWS, jointly: bool = False, is_rough: bool = False
+    criterion: TradeOff, X: Tensor, count: int = DRAWS, jointly: bool = False, view: View = View.WHOLE
 ) -> Tensor:
-    merits = stacked([each.goal.merit(scores(each, X, count, jointly, is_rough)) for each in criterion.alone])
-    shifts = _given_up(criterion, X, 1 if is_rough else 4 if jointly else 32)
+    merits = stacked([each.goal.merit(scores(each, X, count, jointly, view)) for each in criterion.alone])
+    shifts = _given_up(criterion, X, 1 if view is View.BEST_FIT else 4 if jointly else 32)
     return criterion.goal.desirability(merits.unsqueeze(-2) + shifts).amax(-1)
 
 

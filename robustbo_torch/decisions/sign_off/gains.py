@@ -8,7 +8,7 @@ from torch import Tensor
 
 from robustbo_torch.decisions.best import nearby_best, promising_runs
 from robustbo_torch.decisions.criterion import Criterion
-from robustbo_torch.decisions.draws import DRAWS, REACH, Assessment, scores, summary
+from robustbo_torch.decisions.draws import DRAWS, REACH, Assessment, View, scores, summary
 from robustbo_torch.numerics import in_chunks
 from robustbo_torch.optim.domain import Constraint, Domain, NoFeasibleSetting
 from robustbo_torch.optim.feasibility import allowed_or
@@ -17,10 +17,10 @@ from robustbo_torch.optim.starts import around, rank
 _BELIEF = 0.9
 
 
-def merits(criterion: Criterion, X: Tensor, count: int, is_rough: bool = False) -> Tensor:
+def merits(criterion: Criterion, X: Tensor, count: int, view: View = View.WHOLE) -> Tensor:
     """The value of each setting (`k x d`) times the goal's sign, in joint draws: `count x k`."""
     criterion = criterion.wanting(limits=criterion.needed_limits).unsmoothed()
-    return criterion.goal.sign * criterion.goal.report(scores(criterion, X, count, True, is_rough))
+    return criterion.goal.sign * criterion.goal.report(scores(criterion, X, count, True, view))
 
 
 @torch.no_grad()
@@ -70,7 +70,7 @@ def potential(
             if len(X) > 400:
                 X = rank(X, in_chunks(criterion.estimate, X, criterion.cost), 400)[0]
             X = torch.cat([x[None], torch.cat([X, starts]).unique(dim=0)])
-            drawn = merits(rough, X, DRAWS // 4, is_rough=True)
+            drawn = merits(rough, X, DRAWS // 4, View.BEST_FIT)
         gains = drawn - drawn[:, :1]
         # Challengers on one hill win in the same draws, so each draw's winner goes before any runner-up.
         most, winners = gains.max(-1)
@@ -87,7 +87,7 @@ def potential(
         X = strongest(torch.cat([X, corners, near, promising_runs(criterion, domain, runs, 8)]), 12)
         X = torch.cat([X, around(domain, X, size // 3, seed + 1, (0.002, 0.2))])
     with torch.no_grad():
-        drawn = merits(criterion, strongest(X, size // 4), DRAWS // 2)
+        drawn = merits(criterion, strongest(X, size // 4), DRAWS // 2, View.FAR_APART)
     return float((drawn.amax(-1) - drawn[:, 0]).quantile(_BELIEF))
 
 

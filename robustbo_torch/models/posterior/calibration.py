@@ -35,3 +35,8 @@ def local_factors(belief: Belief, X: Tensor) -> Tensor:
     typical, mean = (weights @ factors / weights.sum(-1, keepdim=True)).unbind(-1)
     own = typical.clamp(0, 1)
     return torch.stack([mean.clamp_min(1) - own, own], dim=-1).sqrt()
+
+
+def far_apart(factors: Tensor) -> Tensor:
+    """`local_factors` for points all over a domain, where the whole error is the GP's own."""
+    return torch.nn.functional.pad(factors.norm(dim=-1, keepdim=True), (1, 0))

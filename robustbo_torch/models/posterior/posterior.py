@@ -21,7 +21,7 @@ from torch.nn.functional import normalize
 from robustbo_torch.models.fit.record import MEMBERS
 from robustbo_torch.models.fit.warps import FOR_NOISE, Warp
 from robustbo_torch.models.posterior.belief import Belief, Values
-from robustbo_torch.models.posterior.calibration import local_factors
+from robustbo_torch.models.posterior.calibration import far_apart, local_factors
 from robustbo_torch.numerics import in_chunks, inverse_factor, sobol, tensor_like
 from robustbo_torch.variation.cubature import Cubature
 
@@ -52,7 +52,7 @@ class Posterior:
         self._groups, self._sizes, self._slots = [best], [MEMBERS], self._places
         # For each group, `m x batch`: the place of each of its members among all.
         self._own_places = [self._places]
-        self.is_calibrated = self._found is not None
+        self.is_calibrated, self._is_far_apart = self._found is not None, False
         if self._found is None:
             return
         groups = self._found.groups
@@ -81,6 +81,13 @@ class Posterior:
     def rough(self) -> Posterior:
         """The best fit alone, for a search among many settings."""
         return Posterior(self.best, with_members=False)
+
+    @property
+    def far_apart(self) -> Posterior:
+        """For draws all over a domain, which share no error."""
+        other = copy.copy(self)
+        other._is_far_apart = True
+        return other
 
     def with_members(self, X: Tensor) -> Tensor:
         """`... x batch x k x d`, with room for the members."""
@@ -174,7 +181,10 @@ class Posterior:
         return in_chunks(average, X.movedim(-2, 0), cubature.size * self.best.cost).movedim(0, -1)
 
     def _scale(self, points: Tensor) -> Tensor | None:
-        return local_factors(self.best, points) if self.is_calibrated else None
+        if not self.is_calibrated:
+            return None
+        factors = local_factors(self.best, points)
+        return far_apart(factors) if self._is_far_apart else factors
 
     def _normals(self, count: int, points: int) -> list[Tensor]:
         """For each group, `m x batch x (1 + a) x R`."""
