@@ -14,6 +14,9 @@ from robustbo_torch.models.posterior.belief import Belief
 
 # About so many runs count. No residual counts for more than five sd.
 _NEIGHBOURS, _LARGEST = 3, 25
+# Runs crowd where a response looks best, so their residuals flatter the rest of the domain. Without this
+# factor on the errors there, twice as many loops stop short of their margin.
+_ELSEWHERE = 1.4
 
 
 @torch.no_grad()
@@ -39,4 +42,4 @@ def local_factors(belief: Belief, X: Tensor) -> Tensor:
 
 def far_apart(factors: Tensor) -> Tensor:
     """`local_factors` for points all over a domain, where the whole error is the GP's own."""
-    return torch.nn.functional.pad(factors.norm(dim=-1, keepdim=True), (1, 0))
+    return torch.nn.functional.pad(_ELSEWHERE * factors.norm(dim=-1, keepdim=True), (1, 0))
