@@ -101,12 +101,15 @@ _TURNED_OFF: dict[str, Callable[[], AbstractContextManager[Any]]] = {
     "without_the_brink": partial(
         patch.object, best, "_on_the_brink", lambda found, domain, *args: (found, domain)
     ),
+    "without_plateaus": partial(patch.object, best, "_off_the_plateau", lambda found, *args: found),
     "without_finer_stages": partial(patch.object, best, "polished", lambda found, domain: found),
 }
 
 
 def _runs(task: Task) -> int:
     if task.method == "without_the_brink" and task.case.perturbation.fail_value is None:
+        return 0
+    if task.method == "without_plateaus" and task.case.stated is not _WORST:
         return 0
     # An answer on few nodes may gain by breaking a limit, which the loss would not show.
     if task.method == "without_finer_stages" and task.case.kind != "free":

@@ -1,5 +1,6 @@
 """The search for the setting that a criterion likes best."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -15,7 +16,7 @@ from robustbo_torch.numerics import in_chunks
 from robustbo_torch.optim.ascent import FIRST_STEP
 from robustbo_torch.optim.domain import Domain, NoFeasibleSetting
 from robustbo_torch.optim.search import maximize
-from robustbo_torch.optim.starts import Function, rank
+from robustbo_torch.optim.starts import Function, lines_through, ordered_axes, rank
 from robustbo_torch.variation.region import Region
 
 Score = Callable[[Criterion, Tensor], Tensor]
@@ -38,6 +39,8 @@ _FOR_WORST_POINTS = _Effort(3, 128, 8, 2e-3)
 _FOR_HILLS, _WITHIN_LIMITS = _Effort(8, 512, 25, 1e-3), _Effort(6, 192, 20, 1e-3)
 # A pending run moves the incumbent only a little, or to itself.
 _FROM_NEARBY = _Effort(2, 0, 7, 1e-3)
+# Along the lines through an optimum: so many points in all, and at most so many on each.
+_ON_LINES, _ON_A_LINE, _FROM_LINES = 256, 48, _Effort(2, 0, 25, 1e-5)
 # An incumbent's worst points are found twice, each time with sharper creases.
 _FOR_AN_INCUMBENT = [
     Stage(starts, None, 6, rounding / 30, 2 * rounding, rounding, refines=3)
@@ -69,10 +72,26 @@ def best_setting(
     if is_final or not is_of_use(best):
         return best
     if criterion.integrator.has_worst_points and not criterion.limits:
+        best = _off_the_plateau(best, domain, seed)
         with torch.no_grad():
             best = best._replace(X=rank(best.X, expected_score(criterion, best.X), len(best.X))[0])
     best = best._replace(criterion=criterion.with_its_tail(best.X[0]))
     return polished(best, domain)
+
+
+def _off_the_plateau(best: Best, domain: Domain, seed: int) -> Best:
+    """With the climbs from the lines through the first optimum, in place of the last optima.
+
+    While a region holds the bottom of a hollow, moving it changes nothing. A climb stops on that plateau,
+    though a better setting may lie just beyond its end.
+    """
+    criterion, axes = best.criterion, ordered_axes(domain)
+    if criterion.scatter.is_zero or domain.pool is not None or not len(axes):
+        return best
+    stops = min(math.ceil(_ON_LINES / len(axes)), _ON_A_LINE)
+    starts = torch.cat([best.X[:1], lines_through(domain, best.X[:1], axes, stops, seed).flatten(0, 1)])
+    found = _search(criterion, type(criterion).estimate, domain, starts, _FROM_LINES, seed)
+    return best._replace(X=torch.cat([found.X, best.X[1:-1]]))
 
 
 def polished(best: Best, domain: Domain, last: int = 0) -> Best:

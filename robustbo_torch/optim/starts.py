@@ -62,6 +62,19 @@ def spread_best(domain: Domain, X: Tensor, values: Tensor, count: int) -> tuple[
     return chosen[..., :-1], chosen[..., -1]
 
 
+def lines_through(domain: Domain, x: Tensor, axes: Tensor, stops: int, seed: int) -> Tensor:
+    """`x` (`1 x batch x d`) with each of the a `axes` alone at even stops: `a x stops x batch x d`."""
+    ones = [1] * (x.dim() - 2)
+    shares = (torch.arange(stops, dtype=x.dtype, device=x.device) + (seed * _GOLDEN + 0.5) % 1) / stops
+    is_axis = (axes[:, None] == torch.arange(x.shape[-1], device=x.device)).view(len(axes), 1, *ones, -1)
+    return domain.snap(domain.low.lerp(domain.high, shares.view(-1, *ones, 1)).where(is_axis, x))
+
+
+def ordered_axes(domain: Domain) -> Tensor:
+    """The columns along which a setting of any problem can move."""
+    return domain.ordered.reshape(-1, domain.low.shape[-1]).any(0).nonzero()[:, 0]
+
+
 def with_sweeps(
     judge: Function, domain: Domain, X: Tensor, values: Tensor, count: int, seed: int
 ) -> tuple[Tensor, Tensor]:
@@ -69,14 +82,12 @@ def with_sweeps(
 
     Inputs that act separately make 2^d hills, of which no raw sample is on the highest.
     """
-    axes = domain.ordered.reshape(-1, X.shape[-1]).any(0).nonzero()[:, 0]
-    stops, ones = min(count // max(len(axes), 1), 3 * count // 32, 12), [1] * (X.dim() - 2)
+    axes = ordered_axes(domain)
+    stops = min(count // max(len(axes), 1), 3 * count // 32, 12)
     if len(axes) < 3 or stops < 2:
         return X, values
     best, least = rank(X, values, 1)
-    shares = (torch.arange(stops, dtype=X.dtype, device=X.device) + (seed * _GOLDEN + 0.5) % 1) / stops
-    is_axis = (axes[:, None] == torch.arange(X.shape[-1], device=X.device)).view(len(axes), 1, *ones, -1)
-    lines = domain.snap(domain.low.lerp(domain.high, shares.view(-1, *ones, 1)).where(is_axis, best))
+    lines = lines_through(domain, best, axes, stops, seed)
     along = judge(lines.flatten(0, 1)).view(lines.shape[:-1])
     tops, stop = along.max(1, keepdim=True)
     moves = (lines.take_along_dim(stop.unsqueeze(-1), 1) - best).where((tops > least).unsqueeze(-1), 0)
