@@ -42,6 +42,7 @@ PLANNERS = {
     "without_another_hill": Planner(
         defaults=replace(DEFAULTS, runs_a_turn=0, runs_a_turn_in_an_environment=0)
     ),
+    "without_long_shots": Planner(defaults=replace(DEFAULTS, runs_a_long_shot=0)),
     "without_early_start": Planner(defaults=replace(DEFAULTS, start_an_input=2, start_among_many=22)),
 }
 

@@ -49,7 +49,7 @@ def _tops(criterion: Criterion, settings: Domain, runs: Tensor, seed: int) -> tu
     starts = promising_runs(criterion, settings, runs, 96)
     tops, values = maximize(criterion.rough, settings, starts, 8, 64, 12, seed, tolerance=2e-3)
     near = around(settings, tops, 8 * len(tops), seed, (_NEAR, _NEAR)).unflatten(0, (8, -1))
-    return tops, ~_is_known(criterion.beliefs[criterion.outputs[0]], near.movedim(0, -2)) & values.isfinite()
+    return tops, ~is_known(criterion.beliefs[criterion.outputs[0]], near.movedim(0, -2)) & values.isfinite()
 
 
 def another_hill(criterion: Criterion, domain: Domain, runs: Tensor, seed: int) -> Focus:
@@ -73,7 +73,7 @@ def another_hill(criterion: Criterion, domain: Domain, runs: Tensor, seed: int) 
 
 
 @torch.no_grad()
-def _is_known(belief: Belief, points: Tensor) -> Tensor:
-    """`... x k x d` to `...`."""
+def is_known(belief: Belief, points: Tensor) -> Tensor:
+    """Whether another run among these points would tell little: `... x k x d` to `...`."""
     variance, noise = belief.variance(belief.at(points)).mean(-1), belief.run_variance(points).mean(-1)
     return variance < (_KNOWN**2 * belief.output.y.var(-1, correction=0)).maximum(_KNOWN_IN_NOISE**2 * noise)

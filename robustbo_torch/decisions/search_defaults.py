@@ -15,6 +15,10 @@ class SearchDefaults:
     """Once the best optimum is known, one in so many runs looks for another. At zero, none does."""
     runs_a_turn_in_an_environment: int = 2
     """More do there, since each new environment draws a run to the best optimum anyway."""
+    runs_a_long_shot: int = 2
+    """Under a tail, one in so many runs is a long shot, if the method's own would tell little."""
+    long_shot_margin: float = 0.1
+    """It looks for a gain of this share of the runs' sd. A smaller one keeps it near the best setting."""
     spent_on_trust: float = 1.0
     """A source gets so many real runs' worth of cost before real runs have shown that it helps."""
     least_cost: float = 0.05

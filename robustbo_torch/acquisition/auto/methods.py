@@ -45,7 +45,7 @@ def knowledge_gradient(now: Situation) -> AcquisitionFunction:
     return KnowledgeGradient(now.model, now.informed, discrete_set, now.measured, None, now.seed)
 
 
-def _where_runs_reach(now: Situation, criterion: Judge) -> Judge:
+def where_runs_reach(now: Situation, criterion: Judge) -> Judge:
     """Uncertainty beyond the ranges never shrinks, and would draw every run to their edge."""
     if criterion.scatter.is_zero or criterion.scatter.has_edge:
         return criterion
@@ -54,21 +54,16 @@ def _where_runs_reach(now: Situation, criterion: Judge) -> Judge:
     return replace(criterion, visible=ends.movedim(-2, 0).unsqueeze(-2))
 
 
-def _is_optimistic(criterion: Criterion) -> bool:
-    """An unexplored setting has so many chances to be bad that its tail would otherwise seldom be tried."""
-    return criterion.risk.name != "expectation"
-
-
 def hypervolume_improvement(now: Situation) -> AcquisitionFunction:
-    trade_off = _where_runs_reach(now, cast(TradeOff, now.informed))
-    optimistic = _is_optimistic(trade_off)
+    trade_off = where_runs_reach(now, cast(TradeOff, now.informed))
+    optimistic = trade_off.risk.name != "expectation"
     return HypervolumeImprovement(
         now.model, trade_off, now.domain, now.runs, optimistic, seed=now.seed, runnable=now.runnable
     )
 
 
 def sweet_spot(now: Situation) -> AcquisitionFunction:
-    criterion = _where_runs_reach(now, now.informed)
+    criterion = where_runs_reach(now, now.informed)
     is_worst_case = criterion.risk.is_worst_case
     # For a front, the incumbent is all of it.
     among = None
@@ -82,7 +77,7 @@ def sweet_spot(now: Situation) -> AcquisitionFunction:
         now.domain,
         now.runs,
         "most_decisive",
-        _is_optimistic(criterion),
+        is_worst_case,
         holds_a_run,
         seed=now.seed,
         runnable=now.runnable,

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from robustbo_torch.acquisition.auto.methods import automatic
 from robustbo_torch.acquisition.auto.situation import Situation
-from robustbo_torch.acquisition.auto.turns import Search, automatic_search
+from robustbo_torch.acquisition.auto.turns import Search, automatic_search, long_shot
+from robustbo_torch.decisions.hills import is_known
 from robustbo_torch.optim.domain import Domain, NoFeasibleSetting
 from robustbo_torch.optim.feasibility import Feasibility
 from robustbo_torch.optim.search import maximize_acquisition
@@ -60,7 +61,21 @@ def apart_from(box: Domain, claimed: Tensor, apart: float, done: Tensor, apart_f
 
 
 def automatic_pick(now: Situation, is_new: IsNew) -> Pick:
-    """The run of `auto`."""
+    """The run of `auto`: that of its method, or a long shot where the model all but knows that one."""
+    pick = _by_the_method(now, is_new)
+    if (search := long_shot(now, pick.incumbent)) is None:
+        return pick
+    can_spare = is_known(now.informed.beliefs[now.criterion.outputs[0]], pick.x.unsqueeze(-2))
+    if not can_spare.any():
+        return pick
+    shot = best_of(search, now, is_new)
+    is_taken = can_spare & shot.is_new
+    if is_taken.all():
+        return shot
+    return pick._replace(x=shot.x.where(is_taken.unsqueeze(-1), pick.x), is_new=pick.is_new | is_taken)
+
+
+def _by_the_method(now: Situation, is_new: IsNew) -> Pick:
     # The small box of a turn may hold no setting that can be both run and used.
     with suppress(NoFeasibleSetting):
         return best_of(automatic_search(now), now, is_new)

@@ -1,35 +1,36 @@
 """Where `auto` searches. Once the best setting is known, some runs go to other optima."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
-from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
-from robustbo_torch.acquisition.auto.methods import automatic
+from robustbo_torch.acquisition.auto.methods import automatic, where_runs_reach
 from robustbo_torch.acquisition.auto.situation import Situation
+from robustbo_torch.acquisition.long_shot import LongShot
 from robustbo_torch.decisions.hills import another_hill
 from robustbo_torch.optim.domain import Domain
 
 _OF_THE_WHOLE_RANGE = "promises the most, by the model"
 _OF_ANOTHER_HILL = "looks for another optimum, since the best one is known"
+_OF_A_LONG_SHOT = "tests where the model could most easily have missed a better setting"
 
 
 class Search(NamedTuple):
     """What to maximise, where and why, with the best setting so far if the method knows it."""
 
-    acquisition: AcquisitionFunction
+    acquisition: Callable[[Tensor], Tensor]
     domain: Domain
     incumbent: Tensor | None
     reason: str
 
     @classmethod
-    def of(cls, acquisition: AcquisitionFunction, domain: Domain) -> "Search":
+    def of(cls, acquisition: Callable[[Tensor], Tensor], domain: Domain) -> "Search":
         return cls(acquisition, domain, getattr(acquisition, "incumbent", None), _OF_THE_WHOLE_RANGE)
 
 
 def _is_another_hills_turn(now: Situation) -> bool:
-    """Only a mean needs such turns. A risk explores by its optimism."""
     criterion, domain, runnable = now.criterion, now.domain, now.runnable or now.domain
     is_plain = criterion.averaged is not None and not (criterion.limits or now.wants_a_front)
     is_box = runnable.pool is None and domain.pool is None and not (domain.equalities or domain.sparse)
@@ -47,3 +48,20 @@ def automatic_search(now: Situation) -> Search:
     # Until the best is known, a focus narrows nothing.
     reason = _OF_ANOTHER_HILL if focus.columns.any() else _OF_THE_WHOLE_RANGE
     return Search(acquisition, focus(runnable), focus.best, reason)
+
+
+def long_shot(now: Situation, incumbent: Tensor | None) -> Search | None:
+    """The search for a setting that beats the `incumbent` against the model's odds, if it is its turn.
+
+    It pays under a tail. A mean gains more from another hill, and a worst case from its optimism alone.
+    """
+    criterion, defaults, runnable = now.informed, now.defaults, now.runnable or now.domain
+    is_plain = criterion.goal.is_outcome and not (criterion.limits or now.wants_a_front)
+    is_tail = criterion.risk.is_tail and criterion.averaged is None
+    has_turn = bool(defaults.runs_a_long_shot) and now.step % defaults.runs_a_long_shot == 0
+    if incumbent is None or not (has_turn and is_plain and is_tail and criterion.beliefs[0].is_exact):
+        return None
+    shot = LongShot(
+        where_runs_reach(now, criterion), incumbent, defaults.long_shot_margin, runnable, now.seed
+    )
+    return Search(shot, runnable, incumbent, _OF_A_LONG_SHOT)
