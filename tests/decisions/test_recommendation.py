@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
@@ -13,7 +15,14 @@ from robustbo_torch import (
     recommend,
     recommend_by_width,
 )
-from robustbo_torch.test_functions import Chirp, Exponential, SineLinear, StyblinskiTang, TwoSines
+from robustbo_torch.test_functions import (
+    BertsimasOneAxis,
+    Chirp,
+    Exponential,
+    SineLinear,
+    StyblinskiTang,
+    TwoSines,
+)
 from tests.acquisition import problems
 from tests.acquisition.test_sweet_spot import RISKS, SHARES, sampled_risks
 from tests.reference import UNIT, double, set_gp, uniform
@@ -143,3 +152,12 @@ def test_a_worst_case_is_followed_along_a_nearly_level_crease():
     best = recommend(fit_surrogate(X, ridge(X).unsqueeze(-1), bounds), Box(0.1), bounds, "worst_case")
     # The ridge is symmetric about its top, so the best box is centred there.
     assert_close(best.x, double([0.3 + 0.4 * 0.7, 0.7, 0.7, 0.7]), atol=1e-3, rtol=0)
+
+
+def test_the_best_worst_case_is_found_beyond_a_plateau():
+    """The runs of a study crowd along one line, on most of which the worst case is 0.49 above the best."""
+    problem = BertsimasOneAxis()
+    X = double(np.loadtxt(Path(__file__).with_name("crowded_runs.csv"), delimiter=","))
+    model = fit_surrogate(X, problem.evaluate_true(X).unsqueeze(-1), problem.bounds)
+    found = recommend(model, problem.perturbation, problem.bounds, "worst_case", maximize=False)
+    assert problem.regret(found.x[None]) < 0.01
