@@ -55,7 +55,7 @@ def test_help_and_mistakes_are_answered_without_torch():
 
 
 def test_a_command_loads_only_what_it_needs():
-    never = ["chardet", "distributed", "matplotlib", "openpyxl", "pyro", "rich", "torch._dynamo"]
+    never = ["distributed", "matplotlib", "openpyxl", "pyro", "rich", "torch._dynamo"]
     to_suggest = ["robustbo_torch.acquisition", "scipy.optimize", "scipy.stats"]
     lines = [f"{words} {FILES} --env e=0.5" for words in ("recommend", "predict --at x=0.5", "suggest")]
     code = f"""

@@ -3,6 +3,8 @@
 import re
 from collections.abc import Collection
 
+import chardet
+
 from robustbo_torch.study.text import folded
 
 _CODE_PAGES = [f"cp{n}" for n in (1252, 1250, 1251, 1253, 1254, 1255, 1256, 1257, 874, 932, 936, 949, 950)]
@@ -23,11 +25,6 @@ def encoding_of(content: bytes, declared: str | None = None, expected: Collectio
 
     Only headers and labels are read as text, and they must match the spec, so a wrong code page is noticed.
     """
-    # Most files leave nothing to guess, and need not wait for chardet's tables. UTF-16 has zero bytes.
-    if content.isascii() and b"\0" not in content:
-        return declared or "utf-8"
-    import chardet
-
     words = _NUMBERS.sub(b" ", content) + b"\n" * 4
     guesses = chardet.detect_all(
         words, True, max_bytes=len(words), compat_names=False, include_encodings=("ascii", *_NARROW)
