@@ -91,6 +91,7 @@ class State:
 
     def after(self, run: Run, rows: Tensor) -> "State":
         """With `run` chosen, which adds these `rows` (`k x d`) to the table."""
+        # Only if a rule has asked for it: to read `self.pick` would start a search.
         pick = vars(self).get("pick")
         state = replace(self, wanted=self.wanted - 1, incumbent=pick.incumbent if pick else self.incumbent)
         if run.source is None:
