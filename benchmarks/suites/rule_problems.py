@@ -101,8 +101,8 @@ def _bowl(x: np.ndarray, top: float = 0.6) -> float:
     return -float(np.square(x - top).sum())
 
 
-def _island(x: np.ndarray, radius: float = 0.2) -> float:
-    return max(0.0, 1 + _bowl(x, 0.35) / radius**2)
+def _island(x: np.ndarray) -> float:
+    return max(0.0, 1 + _bowl(x, 0.35) / 0.12**2)
 
 
 def _spike(x: np.ndarray) -> float:
@@ -139,8 +139,7 @@ def _two_hits(x: np.ndarray) -> tuple[float, float]:
 
 
 SITUATIONS: dict[str, Callable[[], Loop]] = {
-    "island": lambda: _exact(_island, 1.0, 16),
-    "small_island": lambda: _exact(partial(_island, radius=0.12), 1.0, 30),
+    "small_island": lambda: _exact(_island, 1.0, 30),
     "border": lambda: _exact(lambda x: _bowl(x) if x.sum() <= 1 else math.nan, -0.02, 20),
     "mostly_failing": lambda: _exact(lambda x: _bowl(x, 0.2) if x.sum() <= 0.8 else math.nan, 0.0, 16),
     "dip_in_a_gap": lambda: replace(_exact(_dip, -0.01, 2), table=_around_a_gap),

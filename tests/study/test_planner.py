@@ -128,17 +128,11 @@ def test_a_weak_input_with_a_sure_slope_stays_at_its_better_end():
 def test_the_first_run_to_leave_a_floor_is_followed_up(outcome, floor, hit):
     runs = design(20, seed=hit).assign(y=[floor] * 8 + [hit] + [floor] * 11)
     batch = pd.DataFrame(Study(SQUARE | {"outcomes": {"y": outcome}}, runs).suggest(3))
-    assert (cdist(batch, runs[["a", "b"]]).argmin(1) == 8).all() and not batch.duplicated().any()
+    is_near = cdist(batch, runs[["a", "b"]]).argmin(1) == 8
+    # A hit that is far short of a target is repeated, and the other runs look for the target elsewhere too.
+    assert (is_near[0] if "target" in outcome else is_near.all()) and not batch.duplicated().any()
 
 
-def test_a_hit_is_followed_up_on_the_side_where_no_run_has_missed():
-    runs = pd.DataFrame({"x": [0, 0.1, 0.2, 0.3, 0.4, 0.5, 1], "y": [0, 0, 0, 0, 0, 3, 0]})
-    spec = {"inputs": {"x": UNIT}, "outcomes": MAXIMIZE, "outliers": "keep"}
-    assert all(0.5 < Study(spec, runs, seed).suggest()[0]["x"] <= 0.55 for seed in range(6))
-
-
-def test_a_flat_table_is_filled_and_a_run_that_is_worse_or_not_confirmed_is_no_hit():
+def test_a_flat_table_is_filled():
     flat = design(12).assign(y=0.0)
     assert Study(SQUARE, flat).suggest() == Study(SQUARE | {"method": "space_filling"}, flat).suggest()
-    for runs in (flat.assign(y=[-5.0] + [0.0] * 11), pd.concat([flat, flat[:1].assign(y=5.0)])):
-        assert not any("follows up" in run.reason for run in Study(SQUARE, runs).suggest(2))

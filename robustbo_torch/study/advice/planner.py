@@ -44,7 +44,6 @@ RULES: tuple[Rule, ...] = (
     start.untried_conditions,
     floors.fill_while_flat,
     repeating.repeat_a_suspect,
-    floors.follow_up_a_hit,
     repeating.repeat_for_the_noise,
     border.towards_the_border,
     searching.confirm_the_best,
