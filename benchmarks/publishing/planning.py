@@ -6,6 +6,7 @@ from operator import attrgetter, itemgetter
 from typing import NamedTuple
 
 import numpy as np
+from scipy.stats import ttest_1samp
 
 from benchmarks.publishing.comparisons import is_clearly_lower, markdown, number
 from benchmarks.publishing.order import find, grouped
@@ -16,6 +17,8 @@ from benchmarks.suites import EXPERIMENTS
 # In the outcome's sd. A smaller difference between two searches is only their tolerance.
 _MATERIAL = 0.005
 _EARLY = 10
+# Losses are far from normal, so a t-test needs many.
+_SEEDS_FOR_A_MEAN = 30
 
 
 def designs_table(results: list[Result]) -> str:
@@ -151,7 +154,13 @@ def _pairs(results: list[Result], suite: str) -> Iterator[_Pair]:
 def _verdict(on: np.ndarray, off: np.ndarray) -> str:
     # The test takes logarithms, and some suites' losses are negative.
     pair = np.exp(np.stack([on, off]) / np.abs([on, off]).max()) if min(*on, *off) < -1e-6 else (on, off)
-    return "pays" if is_clearly_lower(*pair) else "costs" if is_clearly_lower(*pair[::-1]) else ""
+    if is_clearly_lower(*pair) or is_clearly_lower(*pair[::-1]):
+        return "pays" if is_clearly_lower(*pair) else "costs"
+    # A rule that saves a few studies from a large loss leaves most ranks as they are.
+    gaps = on - off
+    if len(gaps) >= _SEEDS_FOR_A_MEAN and gaps.std() and ttest_1samp(gaps, 0).pvalue < 0.05:
+        return "pays in the mean" if gaps.mean() < 0 else "costs in the mean"
+    return ""
 
 
 def rules_table(results: list[Result]) -> str:
@@ -171,7 +180,9 @@ def rules_summary(results: list[Result]) -> str:
     pairs = list(_pairs(results, "rules"))
     acted = [pair for pair in pairs if pair.off.get("acted", np.ones(1)).any()]
     verdicts = [(pair.rule, _verdict(pair.on["loss"], pair.off["loss"])) for pair in acted]
-    paying, costing = (dict.fromkeys(r for r, own in verdicts if own == kind) for kind in ("pays", "costs"))
+    paying, costing = (
+        dict.fromkeys(r for r, own in verdicts if own.startswith(kind)) for kind in ("pays", "costs")
+    )
     shown = {pair.rule.strip("`") for pair in acted}
     every = [method.removeprefix("without_") for method in EXPERIMENTS["rules"].methods if method != "auto"]
     missing = [rule for rule in every if rule not in shown]

@@ -20,5 +20,6 @@ def propose(runs: Runs, **stated: Any) -> Tensor:
 
 
 def propose_without_another_hill(runs: Runs) -> Tensor:
-    with patch.object(suggestion, "SEARCH_DEFAULTS", replace(SEARCH_DEFAULTS, runs_a_turn=0)):
+    without = replace(SEARCH_DEFAULTS, runs_a_turn=0, runs_a_turn_in_an_environment=0)
+    with patch.object(suggestion, "SEARCH_DEFAULTS", without):
         return propose(runs)

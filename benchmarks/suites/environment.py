@@ -54,6 +54,9 @@ METHODS = {
     "random": Method(None, policy_choice, random_allocation),
     "envbo": ENVBO,
     "auto": Method(partial(_after_an_opening, propose=auto.propose), policy_choice),
+    "without_another_hill": Method(
+        partial(_after_an_opening, propose=auto.propose_without_another_hill), policy_choice
+    ),
 }
 
 

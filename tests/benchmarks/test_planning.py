@@ -51,19 +51,19 @@ def test_a_method_that_may_run_a_whole_pool_finds_its_best(method, data):
 
 def test_a_real_study_runs_without_the_rule_and_has_it_again_afterwards(monkeypatch):
     def reasons(task, seed):
-        runs = pd.DataFrame({"x": np.linspace(0, 1, 9), "y": [0, 0, 0, 0, 3, 0, 0, 0, 0]})
+        runs = pd.DataFrame({"x": np.linspace(0, 1, 9), "y": 0})
         spec = {
             "inputs": {"x": {"range": [0, 1]}},
             "outcomes": {"y": {"goal": "maximize"}},
             "outliers": "keep",
         }
-        return float("follows up" in Study(spec, runs).suggest()[0].reason)
+        return float("the same outcome" in Study(spec, runs).suggest()[0].reason)
 
     case = type("Hit", (), {"runs": lambda self, task: 1, "loss": staticmethod(reasons)})()
     monkeypatch.setitem(rules.EXPERIMENT.cases, "hit", case)
     acts, idles = (
         run(Job("rules", "hit", f"without_{rule}", (0,)))["final"]
-        for rule in ("follow_up_a_hit", "fill_while_flat")
+        for rule in ("fill_while_flat", "repeat_a_suspect")
     )
     assert (acts["loss"], acts["acted"], idles["loss"], idles["acted"]) == ([0], [1], [1], [0])
     assert reasons(None, 0) == 1
@@ -77,22 +77,31 @@ def test_a_situations_regret_is_zero_at_its_best(name):
     assert min(loop.regret(np.array(x)) for x in grid) == approx(0, abs=2e-3)
 
 
-def test_a_rule_pays_only_where_chance_does_not_explain_its_lead():
-    def stored(method, losses):
-        return {
-            "problem": "island",
-            "method": method,
-            "seeds": list(range(len(losses))),
-            "runs": [16],
-            "final": {"loss": losses},
-        }
+def stored(method, losses):
+    seeds = list(range(len(losses)))
+    return {
+        "problem": "small_island",
+        "method": method,
+        "seeds": seeds,
+        "runs": [16],
+        "final": {"loss": losses},
+    }
 
+
+@pytest.mark.parametrize(("saved", "verdict"), [(8, "pays in the mean"), (2, "")])
+def test_a_rule_that_saves_enough_studies_from_a_large_loss_pays_in_the_mean(saved, verdict):
+    without = [1.0] * saved + [0.001] * 14 + [0.004] * (26 - saved)
+    table = rules_table([stored("auto", [0.003] * 40), stored("without_fill_while_flat", without)])
+    assert table.endswith(f"| 26 : 14 | {verdict} |")
+
+
+def test_a_rule_pays_only_where_chance_does_not_explain_its_lead():
     table = rules_table(
         [
             stored("auto", [1.0] * 8),
-            stored("without_follow_up_a_hit", [2.0, 3, 4, 5, 6, 7]),
+            stored("without_repeat_a_suspect", [2.0, 3, 4, 5, 6, 7]),
             stored("without_fill_while_flat", [2.0, 0.5, 3, 0.4, 1, 1]),
         ]
     )
-    flat, hit = table.splitlines()[2:]
-    assert flat.endswith("| 2 : 2 |  |") and hit.endswith("| 6 | 16 | 1 | 4.5 | 1 | 4.5 | 6 : 0 | pays |")
+    flat, suspect = table.splitlines()[2:]
+    assert flat.endswith("| 2 : 2 |  |") and suspect.endswith("| 6 | 16 | 1 | 4.5 | 1 | 4.5 | 6 : 0 | pays |")
