@@ -19,6 +19,7 @@ from benchmarks.publishing.experiments import TABLES
 from benchmarks.publishing.full_tables import full_table
 from benchmarks.publishing.order import in_order
 from benchmarks.publishing.phrases import paragraphs
+from benchmarks.publishing.planning import as_ablations
 from benchmarks.publishing.plots import plot_against_botorch, plot_convergence
 from benchmarks.publishing.provenance import not_stored, provenance
 from benchmarks.publishing.readme import headlines, limits
@@ -32,6 +33,10 @@ _FOLDER = click.Path(file_okay=False, path_type=Path)
 def _suite_block(suite: str, folder: Path) -> str:
     if not (results := in_order(suite, folder)):
         return not_stored(f"python -m benchmarks {suite}")
+    if suite == "rules":
+        # A rule that `suggest` shares is measured on many seeds much sooner in a batch.
+        results += as_ablations(in_order("environment", folder))
+        return paragraphs(brief(suite, results), provenance([r for r in results if r["suite"] == suite]))
     if suite not in SUITES:
         return paragraphs(brief(suite, results), provenance(results))
     image = f"![Convergence in the {suite} suite](images/{suite}.png)"

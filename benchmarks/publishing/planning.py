@@ -151,6 +151,21 @@ def _pairs(results: list[Result], suite: str) -> Iterator[_Pair]:
         yield _Pair(rule, result["problem"], result["runs"][-1], on, off)
 
 
+def as_ablations(results: list[Result]) -> list[Result]:
+    """A batched suite's final regrets as the losses of `rules`, where a rule was turned off."""
+    problems = {result["problem"] for result in results if result["method"].startswith("without_")}
+    return [
+        result
+        | {
+            "problem": f"{result['problem']} ({result['suite']})",
+            "runs": result["runs"][-1:],
+            "final": {"loss": result["curves"]["regret"][-1]},
+        }
+        for result in results
+        if result["problem"] in problems and result["method"] in EXPERIMENTS["rules"].methods
+    ]
+
+
 def _verdict(on: np.ndarray, off: np.ndarray) -> str:
     # The test takes logarithms, and some suites' losses are negative.
     pair = np.exp(np.stack([on, off]) / np.abs([on, off]).max()) if min(*on, *off) < -1e-6 else (on, off)

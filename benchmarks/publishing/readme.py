@@ -14,7 +14,7 @@ from benchmarks.publishing.sign_off import reliability_summary
 from benchmarks.publishing.sources import wasted_summary
 
 _PAGE = "docs/reference/results.md"
-_CAUSES = f"Steps in a response cause that. So does a narrow valley under [VaR]({_PAGE}#noise-factors)."
+_CAUSES = "Steps in a response cause that, and a recommended tolerance can reach just across one."
 
 
 def _bullets(*items: tuple[str, str, str]) -> str:
