@@ -35,8 +35,8 @@ def _suite_block(suite: str, folder: Path) -> str:
         return not_stored(f"python -m benchmarks {suite}")
     if suite == "rules":
         # A rule that `suggest` shares is measured on many seeds much sooner in a batch.
-        results += as_ablations(in_order("environment", folder))
-        return paragraphs(brief(suite, results), provenance([r for r in results if r["suite"] == suite]))
+        batched = as_ablations(in_order("expectation", folder) + in_order("environment", folder))
+        return paragraphs(brief(suite, results + batched), provenance(results))
     if suite not in SUITES:
         return paragraphs(brief(suite, results), provenance(results))
     image = f"![Convergence in the {suite} suite](images/{suite}.png)"

@@ -153,7 +153,8 @@ def _pairs(results: list[Result], suite: str) -> Iterator[_Pair]:
 
 def as_ablations(results: list[Result]) -> list[Result]:
     """A batched suite's final regrets as the losses of `rules`, where a rule was turned off."""
-    problems = {result["problem"] for result in results if result["method"].startswith("without_")}
+    problems = {(r["suite"], r["problem"]) for r in results if r["method"].startswith("without_")}
+    methods = EXPERIMENTS["rules"].methods
     return [
         result
         | {
@@ -162,7 +163,7 @@ def as_ablations(results: list[Result]) -> list[Result]:
             "final": {"loss": result["curves"]["regret"][-1]},
         }
         for result in results
-        if result["problem"] in problems and result["method"] in EXPERIMENTS["rules"].methods
+        if (result["suite"], result["problem"]) in problems and result["method"] in methods
     ]
 
 
@@ -203,7 +204,7 @@ def rules_summary(results: list[Result]) -> str:
     missing = [rule for rule in every if rule not in shown]
     return sentences(
         f"Of {len(shown)} rules that acted in a measurement, the lead of {len(paying)} is more than chance.",
-        if_any("A study is clearly better without", costing),
+        if_any("Most studies end lower without", costing),
         f"Not measured where they act: {named(missing)}." * bool(missing),
     )
 

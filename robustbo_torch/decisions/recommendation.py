@@ -124,7 +124,8 @@ def recommend(
 ) -> RobustOptimum:
     """The setting whose risk of f(x + δ) is believed best, with the posterior mean and interval of that risk.
 
-    The risk is over δ alone. A `Study` adds the process noise.
+    The risk is over δ alone. A `Study` adds the process noise. The search follows the best fit, even far from
+    every run, so read the interval. A `Study` would then fall back on a setting that its runs support.
 
     Args:
         model: A model of f, with one output or an `objective`. A batch of problems gives a batch of answers.

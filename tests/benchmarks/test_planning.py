@@ -8,7 +8,7 @@ import pytest
 from pytest import approx
 
 from benchmarks.jobs import Job, run
-from benchmarks.publishing.planning import pools_tables, rules_table
+from benchmarks.publishing.planning import as_ablations, pools_tables, rules_table
 from benchmarks.suites import rules
 from benchmarks.suites.designs import d_efficiency, face_centred_composite, prediction_variance
 from benchmarks.suites.rule_problems import SITUATIONS
@@ -105,3 +105,14 @@ def test_a_rule_pays_only_where_chance_does_not_explain_its_lead():
     )
     flat, suspect = table.splitlines()[2:]
     assert flat.endswith("| 2 : 2 |  |") and suspect.endswith("| 6 | 16 | 1 | 4.5 | 1 | 4.5 | 6 : 0 | pays |")
+
+
+def test_a_batched_suites_last_regrets_count_for_a_rule_that_it_turned_off():
+    def curve(problem, method, regret):
+        job = {"suite": "environment", "problem": problem, "method": method, "seeds": [0, 1], "runs": [5, 9]}
+        return job | {"curves": {"regret": [[7, 7], [regret] * 2]}}
+
+    methods = {"auto": 1, "ei": 3, "without_another_hill": 2}
+    results = [curve("levy", "auto", 5), *(curve("hartmann", *each) for each in methods.items())]
+    (row,) = rules_table(as_ablations(results)).splitlines()[2:]
+    assert row == "| `another_hill` | hartmann (environment) | 2 | 9 | 1 | 2 | 1 | 2 | 2 : 0 |  |"
