@@ -53,7 +53,7 @@ def automatic_search(now: Situation) -> Search:
 def long_shot(now: Situation, incumbent: Tensor | None) -> Search | None:
     """The search for a setting that beats the `incumbent` against the model's odds, if it is its turn.
 
-    It pays under a tail. A mean gains more from another hill, and a worst case from its optimism alone.
+    It pays under a tail. A mean has `another_hill`, and a worst case explores enough by its optimism.
     """
     criterion, defaults, runnable = now.informed, now.defaults, now.runnable or now.domain
     is_plain = criterion.goal.is_outcome and not (criterion.limits or now.wants_a_front)
