@@ -170,8 +170,10 @@ def as_ablations(results: list[Result]) -> list[Result]:
 def _verdict(on: np.ndarray, off: np.ndarray) -> str:
     # The test takes logarithms, and some suites' losses are negative.
     pair = np.exp(np.stack([on, off]) / np.abs([on, off]).max()) if min(*on, *off) < -1e-6 else (on, off)
-    if is_clearly_lower(*pair) or is_clearly_lower(*pair[::-1]):
-        return "pays" if is_clearly_lower(*pair) else "costs"
+    if is_clearly_lower(*pair):
+        return "pays"
+    if is_clearly_lower(*pair[::-1]):
+        return "costs"
     # A rule that saves a few studies from a large loss leaves most ranks as they are.
     gaps = on - off
     if len(gaps) >= _SEEDS_FOR_A_MEAN and gaps.std() and ttest_1samp(gaps, 0).pvalue < 0.05:

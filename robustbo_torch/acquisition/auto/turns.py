@@ -30,12 +30,18 @@ class Search(NamedTuple):
         return cls(acquisition, domain, getattr(acquisition, "incumbent", None), _OF_THE_WHOLE_RANGE)
 
 
+def _is_a_turn(now: Situation, every: int) -> bool:
+    """Of a rule that takes one in `every` runs, for one outcome without limits and a readable model."""
+    criterion = now.criterion
+    is_plain = criterion.goal.is_outcome and not (criterion.limits or now.wants_a_front)
+    return bool(every) and now.step % every == 0 and is_plain and criterion.beliefs[0].is_exact
+
+
 def _is_another_hills_turn(now: Situation) -> bool:
-    criterion, domain, runnable = now.criterion, now.domain, now.runnable or now.domain
-    is_plain = criterion.averaged is not None and not (criterion.limits or now.wants_a_front)
+    domain, runnable = now.domain, now.runnable or now.domain
     is_box = runnable.pool is None and domain.pool is None and not (domain.equalities or domain.sparse)
     every = now.defaults.runs_a_turn_in_an_environment if now.measured else now.defaults.runs_a_turn
-    return bool(every) and now.step % every == 0 and is_plain and is_box and criterion.beliefs[0].is_exact
+    return _is_a_turn(now, every) and now.criterion.averaged is not None and is_box
 
 
 def automatic_search(now: Situation) -> Search:
@@ -55,13 +61,9 @@ def long_shot(now: Situation, incumbent: Tensor | None) -> Search | None:
 
     It pays under a tail. A mean has `another_hill`, and a worst case explores enough by its optimism.
     """
-    criterion, defaults, runnable = now.informed, now.defaults, now.runnable or now.domain
-    is_plain = criterion.goal.is_outcome and not (criterion.limits or now.wants_a_front)
-    is_tail = criterion.risk.is_tail and criterion.averaged is None
-    has_turn = bool(defaults.runs_a_long_shot) and now.step % defaults.runs_a_long_shot == 0
-    if incumbent is None or not (has_turn and is_plain and is_tail and criterion.beliefs[0].is_exact):
+    is_tail = now.criterion.risk.is_tail and now.criterion.averaged is None
+    if incumbent is None or not (is_tail and _is_a_turn(now, now.defaults.runs_a_long_shot)):
         return None
-    shot = LongShot(
-        where_runs_reach(now, criterion), incumbent, defaults.long_shot_margin, runnable, now.seed
-    )
+    criterion, runnable = where_runs_reach(now, now.informed), now.runnable or now.domain
+    shot = LongShot(criterion, incumbent, now.defaults.long_shot_margin, runnable, now.seed)
     return Search(shot, runnable, incumbent, _OF_A_LONG_SHOT)
